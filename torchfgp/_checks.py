@@ -1,0 +1,142 @@
+"""Checks of arguments at the public boundary. Each message names the argument, what arrived and the remedy."""
+
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._support import did_you_mean, listing
+from torchfgp.errors import InputError, TooLargeError
+
+Device = str | torch.device | None
+CPU = torch.device("cpu")
+
+
+def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
+    """NumPy, torch, pandas or nested lists as a float64 tensor. It may share memory with `value`: never write to it.
+
+    The device is `device` if given, else the tensor's own, else the CPU. Gradients flow through.
+    """
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise InputError(f"{name} is complex; pass its real and imaginary parts as separate columns")
+        return value.to(device=device or value.device, dtype=torch.float64)
+    if value is None:
+        raise InputError(f"{name} is None; pass an array of numbers")
+    try:
+        if np.ma.isMaskedArray(value):
+            value = value.astype(np.float64).filled(np.nan)
+        elif hasattr(value, "isna") and hasattr(value, "to_numpy"):
+            value = _frame_values(value, name)
+        array = np.asarray(value)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it holds {array.dtype}")
+        array = np.asarray(array, dtype=np.float64, order="C")
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers ({error})") from error
+    if not array.flags.writeable or min(array.strides, default=0) < 0:
+        array = array.copy()
+    return torch.from_numpy(array).to(device or CPU)
+
+
+def _frame_values(frame: Any, name: str) -> np.ndarray:
+    table = frame.to_frame() if frame.ndim == 1 else frame
+    for column, dtype in table.dtypes.items():
+        try:
+            if str(dtype) == "category" or dtype.kind in "cmM":
+                raise ValueError
+            if dtype.kind not in "fiub":
+                table[column].to_numpy(dtype=np.float64, na_value=np.nan)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"column {column!r} of {name} holds {dtype} values, not real numbers; drop it, fit one emulator per "
+                "level, or encode it as 0/1 columns"
+            ) from None
+    return frame.to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def as_numpy(tensor: Tensor) -> np.ndarray:
+    """A tensor's values as a C-ordered array on the host, without a copy where possible."""
+    return np.asarray(tensor.detach().cpu().numpy(), order="C")
+
+
+def column_names(value: Any) -> list[str] | None:
+    """The column names of a data frame, unless they only count the columns."""
+    columns = getattr(value, "columns", None)
+    if columns is None or list(columns) == list(range(len(columns))):
+        return None
+    return [str(column) for column in columns]
+
+
+def require_finite(values: Tensor, name: str) -> None:
+    """Refuse NaN and infinities, listing their rows."""
+    if not torch.isfinite(values).all():
+        bad = ~torch.isfinite(torch.atleast_1d(values))
+        rows = bad.reshape(len(bad), -1).any(1).nonzero()[:, 0].tolist()
+        raise InputError(f"{name} has NaN or infinite values in row(s) {listing(rows)}; remove or correct them")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def require_fraction(value: Any, name: str) -> float:
+    """A number strictly between 0 and 1."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie strictly between 0 and 1, such as 0.95, not {value!r}")
+    return float(value)
+
+
+def require_choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    """One of a few words."""
+    known = list(choices)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name}={value!r} is not known; {did_you_mean(value, known)}")
+    return value
+
+
+def require_device(device: Device) -> torch.device | None:
+    """A device that exists here, or None to follow the data."""
+    if device is None:
+        return None
+    try:
+        chosen = torch.device(device)
+        torch.empty(0, dtype=torch.float64, device=chosen)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0][:120]
+        raise InputError(f"device={device!r} cannot be used here ({reason}); use device='cpu'") from error
+    return chosen
+
+
+def require_shapes(owner: str, **fields: tuple[Tensor, tuple[int, ...]]) -> None:
+    """Check that stored float64 tensors fit together, so that compiled code never reads past their ends."""
+    for name, (tensor, shape) in fields.items():
+        if not isinstance(tensor, Tensor) or tensor.dtype != torch.float64 or tuple(tensor.shape) != shape:
+            raise InputError(f"{owner}.{name} must be a float64 tensor of shape {shape}")
+
+
+def require_memory(count: float, what: str, remedy: str, device: Device = None) -> None:
+    """Refuse, before any work, a request for `count` float64 numbers that cannot fit."""
+    if count < 2**24:
+        return
+    if device is not None and torch.device(device).type == "cuda":
+        free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
+    else:
+        import psutil
+
+        free = psutil.virtual_memory().available
+    if 8 * count > free:
+        raise TooLargeError(f"{what} needs {8 * count / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free; {remedy}")
+
+
+def generator(seed: Any, *stream: int) -> np.random.Generator:
+    """A private random generator; `stream` tells apart the independent uses of one seed."""
+    return np.random.default_rng([require_count(seed, "seed", 0), *stream])

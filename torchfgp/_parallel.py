@@ -1,0 +1,65 @@
+"""Spreading work: over threads for compiled code that releases the GIL, and over the user's executor for tasks."""
+
+import concurrent.futures
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+
+from torchfgp.errors import InputError
+
+Result = TypeVar("Result")
+_pools: dict[int, concurrent.futures.ThreadPoolExecutor] = {}  # by process, since threads do not survive a fork
+_WORTH_A_THREAD = 400_000  # floating-point operations
+
+
+def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> None:
+    """Call `work(start, stop)` on pieces of `range(count)`, in as many threads as torch uses.
+
+    `cost` is the rough number of operations per item. Pieces must not depend on how the range is cut.
+    """
+    threads = min(torch.get_num_threads(), count, int(count * cost / _WORTH_A_THREAD))
+    if threads <= 1:
+        if count:
+            work(0, count)
+        return
+    pieces = min(count, max(threads, int(count * cost / (25 * _WORTH_A_THREAD))))
+    edges = [count * piece // pieces for piece in range(pieces + 1)]
+    queue, stop = iter(range(pieces)), threading.Event()
+
+    def drain() -> None:
+        for piece in queue:
+            if stop.is_set():
+                return
+            work(edges[piece], edges[piece + 1])
+
+    if os.getpid() not in _pools:
+        _pools[os.getpid()] = concurrent.futures.ThreadPoolExecutor(os.cpu_count(), "torchfgp")
+    others = [_pools[os.getpid()].submit(drain) for _ in range(threads - 1)]
+    try:
+        drain()
+    finally:
+        stop.set()
+        for future in others:
+            if not future.cancel():
+                future.result()
+
+
+def run_tasks(executor: Any, function: Callable[[Any, Any], Result], shared: Any, items: Sequence[Any]) -> Iterator[Result]:
+    """Yield `function(shared, item)` for each item, in order.
+
+    `executor` is None, a `concurrent.futures.Executor` or a Dask `Client`, which sends `shared` to each worker once.
+    """
+    if executor is None:
+        yield from (function(shared, item) for item in items)
+        return
+    if not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}")
+    futures = [executor.submit(function, shared, item) for item in items]
+    try:
+        yield from (future.result() for future in futures)
+    finally:
+        for future in futures:
+            future.cancel()

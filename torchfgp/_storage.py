@@ -1,0 +1,156 @@
+"""One file format for everything that torchfgp saves: safetensors arrays, and JSON that says how they nest.
+
+Only classes marked with `stored` are rebuilt, by name, so loading a file never runs code from it.
+"""
+
+import dataclasses
+import hashlib
+import importlib
+import json
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+
+from torchfgp._support import atomic_path
+from torchfgp._version import VERSION
+from torchfgp.errors import FileError, InputError
+
+FORMAT_VERSION = 1
+_PACKAGES = ("gp", "bases", "sampling", "emulators", "calibration", "acquisition")
+_classes: dict[str, type] = {}
+_names: dict[type, str] = {}
+Class = TypeVar("Class", bound=type)
+
+
+def stored(name: str) -> Callable[[Class], Class]:
+    """Let a class be saved under the permanent name `"package.Name"`; importing that package must register it.
+
+    A dataclass is saved as its `init` fields and rebuilt by calling it, so `__post_init__` can check shapes. Any other
+    class defines `_state() -> dict` and the class method `_from_state(state)`.
+    """
+
+    def register(cls: Class) -> Class:
+        _classes[name], _names[cls] = cls, name
+        return cls
+
+    return register
+
+
+def _encode(value: Any, arrays: dict[str, torch.Tensor], where: str) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, torch.Tensor | np.ndarray):
+        is_tensor = isinstance(value, torch.Tensor)
+        tensor = value.detach().cpu() if isinstance(value, torch.Tensor) else torch.from_numpy(np.array(value))
+        key = str(len(arrays))
+        arrays[key] = tensor.clone(memory_format=torch.contiguous_format)
+        return {"tensor" if is_tensor else "numpy": key}
+    if type(value) in _names:
+        if hasattr(value, "_state"):
+            state = value._state()
+        else:
+            state = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+        return {"object": _names[type(value)], "state": {k: _encode(v, arrays, k) for k, v in state.items()}}
+    if isinstance(value, list | tuple):
+        return {"list" if isinstance(value, list) else "tuple": [_encode(item, arrays, where) for item in value]}
+    if isinstance(value, dict):
+        return {"dict": [[_encode(k, arrays, where), _encode(v, arrays, str(k))] for k, v in value.items()]}
+    raise InputError(
+        f"cannot save {where}: a {type(value).__name__} is code, and files hold only numbers and text; "
+        "use a built-in choice for it"
+    )
+
+
+def _decode(node: Any, arrays: dict[str, torch.Tensor], device: torch.device) -> Any:
+    if not isinstance(node, dict):
+        return node
+    if "object" in node:
+        package = node["object"].partition(".")[0]
+        if package in _PACKAGES:
+            importlib.import_module(f"torchfgp.{package}")
+        cls: Any = _classes[node["object"]]
+        state = {key: _decode(item, arrays, device) for key, item in node["state"].items()}
+        return cls._from_state(state) if hasattr(cls, "_from_state") else cls(**state)
+    ((kind, content),) = node.items()
+    if kind == "float":
+        return float(content)
+    if kind == "tensor":
+        return arrays[content].to(device)
+    if kind == "numpy":
+        return arrays[content].numpy()
+    if kind == "dict":
+        return {_decode(key, arrays, device): _decode(item, arrays, device) for key, item in content}
+    return {"list": list, "tuple": tuple}[kind](_decode(item, arrays, device) for item in content)
+
+
+def _checksum(structure: str, arrays: dict[str, torch.Tensor]) -> str:
+    digest = hashlib.sha256(structure.encode())
+    for key in sorted(arrays):
+        digest.update(f"{key}{arrays[key].dtype}{tuple(arrays[key].shape)}".encode())
+        digest.update(arrays[key].reshape(-1).numpy().data)
+    return digest.hexdigest()
+
+
+def save(value: Any, path: str | os.PathLike[str]) -> None:
+    """Write an object to one file, atomically."""
+    from safetensors import SafetensorError
+    from safetensors.torch import save_file
+
+    arrays: dict[str, torch.Tensor] = {}
+    structure = json.dumps(_encode(value, arrays, "the object"))
+    metadata = {
+        "torchfgp_format": str(FORMAT_VERSION),
+        "torchfgp_version": VERSION,
+        "structure": structure,
+        "sha256": _checksum(structure, arrays),
+    }
+    with atomic_path(path) as scratch:
+        scratch.touch()
+        mode = scratch.stat().st_mode
+        try:
+            save_file(arrays, scratch, metadata)
+        except SafetensorError as error:
+            raise OSError(str(error)) from error
+        scratch.chmod(mode)  # safetensors makes its files private, whatever the umask
+
+
+def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Any:
+    """Restore whatever `save` wrote, with its tensors on `device`."""
+    from safetensors import SafetensorError, safe_open
+
+    if not Path(path).is_file():
+        raise FileError(f"{path} is not a file; give the path that was passed to save()")
+    try:
+        with safe_open(path, framework="pt", device="cpu") as file:
+            metadata = file.metadata() or {}
+            _check_version(metadata, path)
+            arrays = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+        intact = metadata.get("sha256") == _checksum(metadata.get("structure", ""), arrays)
+    except (SafetensorError, OSError, TypeError, RuntimeError) as error:
+        raise FileError(f"{path} is truncated, corrupt or not a torchfgp file ({error}); save it again") from error
+    if not intact:
+        raise FileError(f"{path} is corrupt: its checksum does not match; copy it or save it again")
+    try:
+        return _decode(json.loads(metadata["structure"]), arrays, torch.device(device))
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise FileError(f"{path} does not hold a valid torchfgp object ({error!r}); save it again") from error
+
+
+def _check_version(metadata: dict[str, str], path: str | os.PathLike[str]) -> None:
+    version = metadata.get("torchfgp_format", "")
+    if not (version.isascii() and version.isdigit() and len(version) < 10):
+        raise FileError(f"{path} is a safetensors file, but torchfgp did not write it; give a file from save()")
+    if int(version) > FORMAT_VERSION:
+        raise FileError(
+            f"{path} has format {version}, from torchfgp {metadata.get('torchfgp_version')}, and this release reads "
+            f"up to format {FORMAT_VERSION}; upgrade torchfgp"
+        )
