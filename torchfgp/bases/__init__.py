@@ -1,0 +1,6 @@
+"""Bases that turn a curve or a field into a few weights."""
+
+from torchfgp.bases.splines import BSpline
+from torchfgp.bases.thin_plate import ThinPlate
+
+__all__ = ["BSpline", "ThinPlate"]
