@@ -1,0 +1,196 @@
+"""Work out, from the first rows of a sheet, where its numbers start and what its columns are called."""
+
+import collections
+import dataclasses
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from torchfgp._support import warn
+from torchfgp.errors import DataWarning, FileError
+from torchfgp.io._numbers import kind
+from torchfgp.io._source import Options
+from torchfgp.io._table import folded
+from torchfgp.io._text import Row, Sheet, split
+
+_ID_NAME = re.compile(
+    r"(?:run|row|case|sample|sim|simulation|experiment|member)?[ .-]?(?:id|no\.?|nr\.?|number|names?|index|#)?"
+    r"|unnamed: 0"
+)
+AXIS_NAMES = ("t", "time")
+_UNIT = re.compile(r"\[.*\]|\(.*\)|-?")
+_RULE = re.compile(r"[-=_*#+|:\s]*")
+
+
+@dataclasses.dataclass
+class Layout:
+    """The first rows of numbers, the kind of each column ("number", "text" or "missing"), and the header."""
+
+    body: list[Row]
+    kinds: list[str]
+    names: list[str] | None = None
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column of this name usually labels the runs; an empty name does."""
+    return _ID_NAME.fullmatch(folded(name)) is not None
+
+
+def clean_label(cell: str) -> str:
+    """A name or an id without padding, single quotes, or the apostrophe that keeps it from being a formula."""
+    label = " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").split())
+    if len(label) > 2 and label[0] == label[-1] == "'":
+        return label[1:-1]
+    return label[1:] if label[:2] in ("'=", "'+", "'-", "'@", "'#", "'%", "'!", "'/") else label
+
+
+def _column_kinds(rows: list[Row], kinds: dict[int, list[str]]) -> list[str]:
+    """What each column mostly holds, in the rows of the usual width."""
+    width = collections.Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    usual = [kinds[row.line] for row in rows if len(row.cells) == width]
+    result = []
+    for column in zip(*usual, strict=True):
+        numbers, texts = column.count("number"), column.count("text")
+        result.append("text" if texts > numbers else "number" if numbers else "missing")
+    while len(result) > 1 and result[-1] == "missing" and _all_blank(rows, len(result) - 1):
+        result.pop()
+    return result
+
+
+def _all_blank(rows: list[Row], column: int) -> bool:
+    return not any(row.cells[column].strip() for row in rows if len(row.cells) > column)
+
+
+def _labels_rows(layout: Layout, rows: list[Row]) -> bool:
+    """Whether the first column is text or distinct whole numbers."""
+    cells = [row.cells[0].strip() for row in rows]
+    return layout.kinds[0] == "text" or (all(map(str.isdigit, cells)) and len(set(cells)) == len(cells))
+
+
+def _readings(row: Row, sheet: Sheet, width: int) -> Iterator[list[str]]:
+    """The ways to cut a line above the numbers into names, the likeliest first."""
+    text = row.text.strip(" ")
+    if not row.cells:
+        text = text.lstrip("#%!/ ")
+        if sheet.delimiter is not None and sheet.delimiter != " ":
+            yield split(text, sheet.delimiter)
+        yield split(text, " " if sheet.delimiter == " " or not re.search("[,;]", text) else ",")
+    else:
+        yield row.cells
+    if sheet.delimiter == " ":
+        yield split(re.sub(r"(?<=\S) (?=[\[(])", "\0", text), " ")  # time [s]
+        yield re.split(r"\s{2,}|\t", text.strip())
+        if row.cells and width == 1:
+            yield [text]
+
+
+def _names(row: Row, sheet: Sheet, layout: Layout) -> list[str] | None:
+    """The names in a line, if it has one for each column."""
+    width = len(layout.kinds)
+    readings = [[clean_label(cell.replace("\0", " ")) for cell in cells] for cells in _readings(row, sheet, width)]
+    if width == 1 and not row.cells:
+        readings = readings[:-1] or readings  # a remark of several words is no name
+    for cells in readings:
+        while len(cells) > width and not cells[-1]:
+            cells.pop()
+        spare = len(cells) - width  # named columns with nothing in them
+        if spare >= 0 and (spare == 0 or all(len(below.cells) >= len(cells) for below in layout.body)):
+            if row.cells and width > 2 and sum(map(bool, cells)) == 1 and layout.kinds.count("number") > 1:
+                return None  # a title, padded by a spreadsheet
+            return cells
+    if row.cells and len(readings[0]) == width - 1 > 0 and _labels_rows(layout, layout.body):
+        return ["", *readings[0]]  # R leaves the corner out
+    return None
+
+
+def _is_units(names: list[str]) -> bool:
+    return all(_UNIT.fullmatch(name) for name in names[1:] or names)
+
+
+def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options) -> list[str] | None:
+    """The header among the lines above the numbers: the last plain line, or else the last comment."""
+    above = [row for row in above if not _RULE.fullmatch(row.text or "".join(row.cells))]
+    plain = [row for row in above if row.cells]
+    candidates = plain if plain and _names(plain[-1], sheet, layout) else above
+    if not candidates:
+        return None
+    row, names = candidates[-1], _names(candidates[-1], sheet, layout)
+    where, kinds = f"{sheet.source}, line {row.line}", [kind(cell) for cell in names or row.cells]
+    if "number" in kinds and not options.header:
+        if not row.cells:
+            return None  # a run that was commented out
+        corner = names is not None and (is_id_name(names[0]) or folded(names[0]) in AXIS_NAMES)
+        if not corner and kinds.count("number") >= kinds.count("text"):
+            raise FileError(
+                f"{where}: {_shown(row)} is neither a header nor a row of {len(layout.kinds)} numbers; correct it, "
+                f"or set header=true or skip={row.line}"
+            )
+    if names is None:
+        if sum(bool(cell.strip()) for cell in row.cells) > 1:
+            problem = f"{where}: {_shown(row)} does not give one name to each of the {len(layout.kinds)} columns"
+            if sheet.delimiter != " ":
+                raise FileError(f"{problem}; correct it, or set skip={row.line}")
+            warn(f"{problem}, so it is taken as a title; quote names that hold spaces", DataWarning)
+        return None
+    before = _names(candidates[-2], sheet, layout) if len(candidates) > 1 else None
+    if before and _is_units(names):
+        return before
+    if before and len(names) > 1 and row.cells and candidates[-2].cells and all(before[1:]):
+        warn(
+            f"{where}: this line and the one above could both name the columns, and this one is used; "
+            "remove it if it holds units, or put them in brackets",
+            DataWarning,
+        )
+    return names
+
+
+def _shown(row: Row) -> str:
+    return repr((row.text or ", ".join(row.cells)).strip()[:60])
+
+
+def _starts_with_numeric_header(layout: Layout, sheet: Sheet) -> bool:
+    """Whether a first row of numbers is a header: `run, 0.1, 0.2`, or pandas's `0, 1, 2`."""
+    first, rest = layout.body[0], layout.body[1:]
+    cells = [cell.strip() for cell in first.cells[: len(layout.kinds)]]
+    if not rest or len(cells) < 2:
+        return False
+    if (is_id_name(cells[0]) or folded(cells[0]) in AXIS_NAMES) and _labels_rows(layout, rest):
+        return True
+    counting = len(cells) > 2 and cells == [str(count) for count in range(len(cells))]
+    if counting and not any(cell.strip().lstrip("-").isdigit() for row in rest for cell in row.cells):
+        warn(
+            f"{sheet.source}, line {first.line} only counts the columns and is taken as a header; "
+            "set header=false if it is a run",
+            DataWarning,
+        )
+        return True
+    return False
+
+
+def find_layout(head: list[Row], sheet: Sheet, options: Options) -> Layout:
+    """Split the first rows into title, header and numbers."""
+    rows = [row for row in head if row.cells]
+    kinds = {row.line: [kind(cell) for cell in row.cells] for row in rows}
+    numeric = [row for row in rows if "number" in kinds[row.line]]
+    numeric = numeric or [row for row in rows if "text" not in kinds[row.line][1:] and "missing" in kinds[row.line]]
+    if not numeric:
+        seen = f": line {rows[-1].line} is {_shown(rows[-1])}" if rows else ""
+        raise FileError(f"{sheet.source} holds no rows of numbers{seen}; check the file and its delimiter")
+    columns = _column_kinds(numeric[len(numeric) // 2 :] if len(numeric) < 4 else numeric, kinds)
+
+    def holds_data(row: Row) -> bool:
+        found = [have for have, usual in zip(kinds[row.line], columns, strict=False) if usual != "text"]
+        return len(row.cells) >= len(columns) and "text" not in found and not _RULE.fullmatch("".join(row.cells))
+
+    start = next((index for index, row in enumerate(rows) if holds_data(row)), rows.index(numeric[0]))
+    layout = Layout(rows[start:], columns)
+    above = [row for row in head if row.line < rows[start].line]
+    if options.header is False:
+        layout.body = rows
+        return layout
+    layout.names = _find_names(above, sheet, layout, options)
+    if layout.names is None and (options.header or _starts_with_numeric_header(layout, sheet)):
+        layout.names = [clean_label(cell) for cell in layout.body.pop(0).cells[: len(columns)]]
+    if layout.names is not None:
+        layout.kinds += ["missing"] * (len(layout.names) - len(columns))
+    return layout
