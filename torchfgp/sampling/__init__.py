@@ -1,0 +1,9 @@
+"""Samplers and optimisers for any batched log-density; see docs/samplers.md."""
+
+from torchfgp.sampling.diagnostics import ess, rhat, tail_ess
+from torchfgp.sampling.driver import SAMPLERS, extend, sample
+from torchfgp.sampling.mode import Mode, find_mode
+from torchfgp.sampling.run import Run
+from torchfgp.sampling.target import Target
+
+__all__ = ["SAMPLERS", "Mode", "Run", "Target", "ess", "extend", "find_mode", "rhat", "sample", "tail_ess"]

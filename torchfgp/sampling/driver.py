@@ -1,0 +1,231 @@
+"""Runs any sampler: when to stop, checkpoints, Ctrl-C, and extending a finished run."""
+
+import hashlib
+import importlib
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchfgp import _storage
+from torchfgp._checks import as_numpy, as_tensor, generator, require_choice, require_count, require_finite
+from torchfgp._support import progress
+from torchfgp.errors import FileError, InputError
+from torchfgp.sampling.algorithm import Algorithm, State
+from torchfgp.sampling.run import Run
+from torchfgp.sampling.target import Evaluator, Target
+
+# Name -> (module, class, default budget in evaluations). A gradient costs many plain evaluations.
+_ALGORITHMS = {
+    "auto": ("metropolis", "Tempered", 1_000_000),
+    "metropolis": ("metropolis", "Metropolis", 400_000),
+    "tempered": ("metropolis", "Tempered", 1_000_000),
+    "nuts": ("nuts", "NoUTurn", 200_000),
+    "svi": ("variational", "Variational", 100_000),
+}
+SAMPLERS = tuple(_ALGORITHMS)
+_CHECKPOINT_SECONDS = 30.0
+_FIRST_CHECK = 200  # draws a chain before convergence is first tested; then after each further quarter
+FilePath = str | os.PathLike[str]
+
+
+def sample(
+    target: Target,
+    *,
+    sampler: str = "auto",
+    chains: int = 8,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    budget: int | None = None,
+    checkpoint: FilePath | None = None,
+    start: Any = None,
+) -> Run:
+    """Draw from a posterior. This never warns: read `Run.problems`. Ctrl-C returns the draws made so far.
+
+    Args:
+        target: The log-density.
+        sampler: "auto", "metropolis", "tempered", "nuts" or "svi".
+        chains: How many chains run, as one batch.
+        warmup: Steps a chain spends adapting (for SVI, optimiser steps). By default the sampler decides.
+        draws: Draws a chain. By default sampling goes on until `Run.converged` or the budget is spent.
+        seed: Decides every random step.
+        budget: Likelihood evaluations that the sampler may plan on. It never cuts `warmup` or `draws` short.
+        checkpoint: A file that is written twice a minute and at the end. If it exists, sampling resumes from it and
+            gives the same draws as an unbroken run.
+        start: `(..., P)` points near the posterior, such as the draws from before new measurements arrived.
+    """
+    require_choice(sampler, "sampler", SAMPLERS)
+    points = None if start is None else read_start(start, target.size)
+    settings = {
+        "sampler": sampler,
+        "chains": require_count(chains, "chains"),
+        "warmup": None if warmup is None else require_count(warmup, "warmup", 0),
+        "draws": None if draws is None else require_count(draws, "draws"),
+        "seed": require_count(seed, "seed", 0),
+        "budget": _ALGORITHMS[sampler][2] if budget is None else require_count(budget, "budget"),
+        "start": None if points is None else hashlib.sha256(points.tobytes()).hexdigest(),
+    }
+    driver = _Driver(target, settings, checkpoint)
+    if checkpoint is not None and Path(checkpoint).exists():
+        driver.restore(_read_checkpoint(checkpoint, settings), f"the checkpoint {checkpoint}")
+    else:
+        driver.commit(driver.algorithm.begin(points) | {"warm": False}, 0)
+    return driver.finish(settings["draws"], settings["budget"])
+
+
+def extend(
+    target: Target, run: Run, *, draws: int | None = None, budget: int | None = None, checkpoint: FilePath | None = None
+) -> Run:
+    """Carry on a finished or interrupted run exactly as if it had never stopped. `run` is left as it was.
+
+    Args:
+        target: The log-density that made `run`.
+        run: What `sample` or `extend` returned.
+        draws: Further draws a chain. By default an interrupted run is completed, and any other goes on until
+            `Run.converged` or the budget is spent.
+        budget: Further evaluations allowed where `draws` is left out; by default the run's own budget again.
+        checkpoint: A file that is written twice a minute and at the end.
+    """
+    made, limit = run.draws.shape[1], run.evaluations + run.settings["budget"]
+    total = None if draws is None else made + require_count(draws, "draws")
+    if draws is None and run.stopped in ("interrupted", "running"):
+        total, limit = run.state["goal"]
+    if budget is not None:
+        limit = run.evaluations + require_count(budget, "budget")
+    driver = _Driver(target, run.settings, checkpoint)
+    driver.restore(run, "the run")
+    return driver.finish(total, limit)
+
+
+def read_start(start: Any, size: int) -> np.ndarray:
+    """The `start` argument as `(N, P)` points."""
+    points = as_tensor(start.draws if isinstance(start, Run) else start, "start")
+    if points.ndim == 0 or points.shape[-1] != size or not points.numel():
+        raise InputError(f"start must hold points of {size} parameters, (..., {size}), not {tuple(points.shape)}")
+    require_finite(points.reshape(-1, size), "start")
+    return as_numpy(points.reshape(-1, size))
+
+
+def _read_checkpoint(path: FilePath, settings: dict[str, Any]) -> Run:
+    run = _storage.load(path)
+    if not isinstance(run, Run):
+        raise FileError(f"{path} is not a sampler's checkpoint; give checkpoint another path")
+    for name, value in settings.items():
+        if name not in ("draws", "budget") and run.settings.get(name) != value:
+            raise FileError(
+                f"the checkpoint {path} was made with a different {name}; use the same arguments, delete the file or "
+                "give checkpoint another path"
+            )
+    if settings["draws"] is not None and run.draws.shape[1] > settings["draws"]:
+        raise FileError(
+            f"the checkpoint {path} already holds {run.draws.shape[1]} draws a chain; ask for at least as many, or "
+            "give checkpoint another path"
+        )
+    return run
+
+
+class _Snapshot(NamedTuple):
+    """The run after a whole step. One assignment replaces it, so Ctrl-C never sees half a step."""
+
+    state: State
+    made: int
+    evaluations: int
+    failures: int
+    generator: Any
+
+
+class _Driver:
+    def __init__(self, target: Target, settings: dict[str, Any], checkpoint: FilePath | None) -> None:
+        self.settings, self.checkpoint = settings, checkpoint
+        self.evaluate, self.rng = Evaluator(target), generator(settings["seed"], 71)
+        module, name, _ = _ALGORITHMS[settings["sampler"]]
+        kind = getattr(importlib.import_module(f"torchfgp.sampling.{module}"), name)
+        self.algorithm: Algorithm = kind(self.evaluate, self.rng, settings)
+        self.positions: list[np.ndarray] = []
+        self.densities: list[np.ndarray] = []
+        self.stopped, self.saved_at = "running", time.monotonic()
+
+    def commit(self, state: State, made: int) -> None:
+        counts = self.evaluate.evaluations, self.evaluate.failures
+        self.now = _Snapshot(state, made, *counts, self.rng.bit_generator.state)
+
+    def restore(self, run: Run, name: str) -> None:
+        position, density = run.state["position"], run.state["density"]
+        if position.shape[1] != self.evaluate.size or not self.algorithm.recognises(position, density):
+            raise InputError(
+                f"{name} belongs to another posterior: the model, measurements or priors have changed; sample afresh, "
+                "with the old draws as start"
+            )
+        self.evaluate.evaluations, self.evaluate.failures = run.evaluations, run.failures
+        self.rng.bit_generator.state = json.loads(run.generator)
+        self.positions, self.densities = list(run.draws.swapaxes(0, 1)), list(run.log_density.T)
+        self.commit(run.state, run.draws.shape[1])
+
+    def finish(self, draws: int | None, budget: int) -> Run:
+        from torchfgp.sampling.kernel import BatchKernel
+
+        self.draws, self.budget = draws, budget
+        self._save()  # a path that cannot be written fails before the work, not after it
+        try:
+            with progress("Sampling (evaluations)") as self.bar:
+                BatchKernel(self.now.state["position"], self._advance).run()
+        except KeyboardInterrupt:
+            self.stopped = "interrupted"
+        self._save()
+        return self._result()
+
+    def _advance(self) -> np.ndarray | None:
+        before = self.now.evaluations
+        for _ in range(self.algorithm.stride):
+            state, made = dict(self.now.state), self.now.made
+            if not state["warm"]:
+                state["warm"] = not self.algorithm.adapt(state)
+            elif reason := self._reason_to_stop(made):
+                self.stopped = reason
+                return None
+            else:
+                self.algorithm.step(state)
+                self.positions.append(state["position"])
+                self.densities.append(state["density"])
+                made += 1
+            self.commit(state, made)
+        self.bar.update(self.now.evaluations - before)
+        if time.monotonic() - self.saved_at > _CHECKPOINT_SECONDS:
+            self._save()
+        return self.now.state["position"]
+
+    def _reason_to_stop(self, made: int) -> str | None:
+        if self.draws is not None:
+            return "draws" if made >= self.draws else None
+        spent = self.now.evaluations >= self.budget and made >= 8
+        due = _FIRST_CHECK
+        while due < made:
+            due += due // 4
+        if (spent or made == due) and self._result().converged:
+            return "converged"
+        return "budget" if spent else None
+
+    def _result(self) -> Run:
+        state, made, evaluations, failures, random = self.now
+        shape = state["position"].shape
+        return Run(
+            sampler=self.settings["sampler"],
+            draws=np.ascontiguousarray(np.reshape(self.positions[:made], (made, *shape)).swapaxes(0, 1)),
+            log_density=np.ascontiguousarray(np.reshape(self.densities[:made], (made, shape[0])).T),
+            warmup=state["warmed"],
+            evaluations=evaluations,
+            failures=failures,
+            stopped=self.stopped,
+            settings=self.settings,
+            state=state | {"goal": (self.draws, self.budget)},
+            generator=json.dumps(random),
+        )
+
+    def _save(self) -> None:
+        if self.checkpoint is not None:
+            _storage.save(self._result(), self.checkpoint)
+        self.saved_at = time.monotonic()

@@ -1,0 +1,126 @@
+"""Adaptive Metropolis (Haario, Saksman and Tamminen, 2001), and parallel tempering built from the same move."""
+
+import numpy as np
+
+from torchfgp.sampling.algorithm import Algorithm, State, cholesky, covariance, spread
+
+_REFRESH = 20  # warm-up steps between updates of the proposal covariance
+
+
+class Metropolis(Algorithm):
+    """Random-walk Metropolis in which each chain learns a proposal covariance from its own past, in warm-up only.
+
+    Arrays in the state are `(rungs, chains, ...)`. There is one rung here; tempering adds hotter ones.
+    """
+
+    stride = 50
+
+    def ladder(self, start: np.ndarray | None) -> np.ndarray:
+        """`(rungs,)` powers of the likelihood, from 1 downwards."""
+        return np.ones(1)
+
+    def begin(self, start: np.ndarray | None) -> State:
+        powers = self.ladder(start)
+        shape = (len(powers), self.chains)
+        points, prior, likelihood = self.evaluate.starts(len(powers) * self.chains, self.rng, start)
+        if start is not None and len(start) > 10 * self.size and np.ptp(start, axis=0).all():
+            guess = covariance(start)
+        else:
+            guess = np.diag((0.2 * spread(self.evaluate.draw(256, self.rng))) ** 2)
+        guess = np.tile(guess, (*shape, 1, 1))
+        state = {"warmed": 0, "accepted": 0.0, "powers": np.tile(powers[:, None], self.chains), "recent": ()}
+        state |= {"covariance": guess, "factor": cholesky(guess), "scale": np.full(shape, 2.38 / self.size**0.5)}
+        state["mean"] = points.reshape(*shape, -1)
+        self._place(state, state["mean"], prior.reshape(shape), likelihood.reshape(shape))
+        return state
+
+    def adapt(self, state: State) -> bool:
+        if not self.warming(state, max(1000, 300 * self.size)):
+            return False
+        accepted = self._move(state)
+        state["warmed"] += 1
+        wanted = 0.234 + 0.2 / self.size
+        state["scale"] = state["scale"] * np.exp((accepted - wanted) / (1 + state["warmed"] / 10) ** 0.6)
+        state["recent"] = (*state["recent"], state["points"])
+        if len(state["recent"]) == _REFRESH:
+            self._learn_covariance(state)
+        return True
+
+    def step(self, state: State) -> None:
+        state["accepted"] += np.count_nonzero(self._move(state)[0]) / self.chains
+
+    def _move(self, state: State) -> np.ndarray:
+        """One random-walk step on every rung; returns the `(rungs, chains)` decisions."""
+        points = state["points"]
+        jump = (state["factor"] @ self.rng.standard_normal((*points.shape, 1)))[..., 0]
+        proposed = points + state["scale"][..., None] * jump
+        prior, likelihood = self.evaluate(proposed)
+        accepted = self.accepts(prior - state["prior"] + state["powers"] * (likelihood - state["likelihood"]))
+        self._place(
+            state,
+            np.where(accepted[..., None], proposed, points),
+            np.where(accepted, prior, state["prior"]),
+            np.where(accepted, likelihood, state["likelihood"]),
+        )
+        return accepted
+
+    @staticmethod
+    def _place(state: State, points: np.ndarray, prior: np.ndarray, likelihood: np.ndarray) -> None:
+        state.update(points=points, prior=prior, likelihood=likelihood)
+        state.update(position=points[0], density=prior[0] + likelihood[0])
+
+    def _learn_covariance(self, state: State) -> None:
+        """Haario's recursion, weighting step t by t cubed so that the walk in from the prior is forgotten."""
+        recent = np.stack(state["recent"], axis=-2)
+        weight = 4 * _REFRESH / (state["warmed"] + 4 * _REFRESH + 20 * self.size)
+        shift = recent.mean(-2) - state["mean"]
+        update = covariance(recent) + (1 - weight) * shift[..., :, None] * shift[..., None, :]
+        state["covariance"] = (1 - weight) * state["covariance"] + weight * update
+        state.update(mean=state["mean"] + weight * shift, factor=cholesky(state["covariance"]), recent=())
+
+
+class Tempered(Metropolis):
+    """Parallel tempering. Each chain has a ladder of its own, from the posterior to nearly the prior.
+
+    Even and odd pairs of rungs take turns to swap, and warm-up spaces the rungs so that all pairs swap equally often.
+    """
+
+    stride = 10
+
+    def ladder(self, start: np.ndarray | None) -> np.ndarray:
+        likelihood = self.evaluate.starts(256, self.rng)[2]
+        depth = np.log(max(likelihood.max() - np.quantile(likelihood, 0.25), 1.0) * 2)
+        rungs = int(np.clip(np.ceil(1 + 0.4 * depth * self.size**0.5), 4, 24))
+        return np.exp(-np.linspace(0, depth, rungs))
+
+    def begin(self, start: np.ndarray | None) -> State:
+        state = super().begin(start)
+        return state | {"parity": 0, "refusals": np.full(state["powers"][1:].shape, 0.5)}
+
+    def adapt(self, state: State) -> bool:
+        if not super().adapt(state):
+            return False
+        powers = state["powers"]
+        refusal = -np.expm1(np.minimum(self._swap_ratios(state), 0))
+        state["refusals"] = state["refusals"] + (refusal - state["refusals"]) / _REFRESH
+        if not state["recent"]:
+            gaps = -np.diff(np.log(powers), axis=0)
+            gaps = gaps * np.exp((state["refusals"].mean(0) - state["refusals"]) / (1 + state["warmed"] / 200))
+            depths = np.cumsum(gaps, axis=0) / gaps.sum(0)
+            state["powers"] = np.vstack([powers[:1], powers[-1] ** depths])
+        return True
+
+    @staticmethod
+    def _swap_ratios(state: State) -> np.ndarray:
+        return -np.diff(state["powers"], axis=0) * np.diff(state["likelihood"], axis=0)
+
+    def _move(self, state: State) -> np.ndarray:
+        accepted = super()._move(state)
+        swapped = self.accepts(self._swap_ratios(state))
+        swapped[state["parity"] :: 2] = False
+        source = np.tile(np.arange(len(accepted))[:, None], self.chains)
+        source[:-1] += swapped
+        source[1:] -= swapped
+        self._place(state, *(state[key][source, np.arange(self.chains)] for key in ("points", "prior", "likelihood")))
+        state["parity"] = 1 - state["parity"]
+        return accepted

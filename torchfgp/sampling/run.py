@@ -1,0 +1,104 @@
+"""The result of sampling, which also holds all that is needed to carry on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchfgp._storage import stored
+from torchfgp.errors import InputError
+from torchfgp.sampling import diagnostics
+
+GOAL_RHAT, GOAL_ESS = 1.02, 400  # where sampling stops by itself
+POOR_RHAT, POOR_ESS = 1.05, 100  # beyond which a run is reported as untrustworthy
+
+
+@stored("sampling.Run")
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """Draws in unconstrained space, with counts of the work and the sampler's whole state.
+
+    Attributes:
+        sampler: The sampler's name.
+        draws: `(chains, draws, P)`, warm-up excluded. Ctrl-C during warm-up leaves no draws.
+        log_density: `(chains, draws)`, the log-prior plus the log-likelihood of each draw.
+        warmup: Warm-up steps per chain so far.
+        evaluations: Rows given to the likelihood, warm-up included.
+        failures: Evaluations that were not finite, and so were rejected.
+        stopped: Why sampling ended: "draws", "converged", "budget" or "interrupted"; "running" in a checkpoint.
+        settings: The arguments of `sample` that decide the draws.
+        state: The sampler's positions and tuning, as arrays and numbers.
+        generator: The random generator's state, as JSON.
+    """
+
+    sampler: str
+    draws: np.ndarray
+    log_density: np.ndarray
+    warmup: int
+    evaluations: int
+    failures: int
+    stopped: str
+    settings: dict[str, Any]
+    state: dict[str, Any]
+    generator: str
+
+    def __post_init__(self) -> None:
+        if self.draws.ndim != 3 or self.log_density.shape != self.draws.shape[:2]:
+            raise InputError("Run.draws must have shape (chains, draws, P) and Run.log_density (chains, draws)")
+
+    def __repr__(self) -> str:
+        return f"Run({self.sampler!r}, shape={self.draws.shape}, evaluations={self.evaluations}, {self.stopped!r})"
+
+    @cached_property
+    def rhat(self) -> np.ndarray:
+        """`(P,)` rank-normalised split R-hat."""
+        return diagnostics.rhat(self.draws)
+
+    @cached_property
+    def ess(self) -> np.ndarray:
+        """`(P,)` bulk effective sample size."""
+        return diagnostics.ess(self.draws)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every parameter has R-hat of at most 1.02 and ESS of at least 400."""
+        return bool((self.rhat <= GOAL_RHAT).all() and (self.ess >= GOAL_ESS).all())
+
+    @property
+    def acceptance(self) -> float:
+        """The share of proposals accepted after warm-up."""
+        return float(self.state.get("accepted", np.nan)) / max(self.draws.shape[1], 1)
+
+    @property
+    def divergences(self) -> int:
+        """NUTS trajectories that diverged after warm-up."""
+        return int(self.state.get("divergences", 0))
+
+    @property
+    def log_evidence(self) -> float | None:
+        """An estimate of the log marginal likelihood, from the samplers that give one."""
+        return self.state.get("log_evidence")
+
+    @property
+    def problems(self) -> list[str]:
+        """A sentence for each reason not to trust the draws; empty if none is known."""
+        found = list(self.state.get("problems", ()))
+        count = self.draws.shape[1]
+        if self.stopped == "interrupted":
+            found.append(f"sampling was interrupted after {count} draws a chain; extend the run to carry on")
+        if not ((self.rhat <= POOR_RHAT).all() and (self.ess >= POOR_ESS).all()):
+            spent = f" when the budget ran out at {self.evaluations:,} evaluations" if self.stopped == "budget" else ""
+            remedy = "extend the run" + ("" if self.sampler == "auto" else " or use sampler='auto'")
+            found.append(
+                f"the chains had not mixed{spent}: the worst R-hat is {self.rhat.max():.3f} (at most {POOR_RHAT} is "
+                f"wanted) and the least ESS {self.ess.min():.0f} (at least {POOR_ESS}); {remedy}"
+            )
+        if self.divergences:
+            found.append(f"{self.divergences} NUTS trajectories diverged, which can bias the draws; use sampler='auto'")
+        if self.failures > 0.05 * self.evaluations:
+            found.append(
+                f"{self.failures:,} of {self.evaluations:,} likelihood evaluations were not finite and were rejected; "
+                "check that the priors keep to where the model works"
+            )
+        return found
