@@ -47,7 +47,9 @@ def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> N
                 future.result()
 
 
-def run_tasks(executor: Any, function: Callable[[Any, Any], Result], shared: Any, items: Sequence[Any]) -> Iterator[Result]:
+def run_tasks(
+    executor: Any, function: Callable[[Any, Any], Result], shared: Any, items: Sequence[Any]
+) -> Iterator[Result]:
     """Yield `function(shared, item)` for each item, in order.
 
     `executor` is None, a `concurrent.futures.Executor` or a Dask `Client`, which sends `shared` to each worker once.

@@ -13,7 +13,7 @@ class FileError(InputError):
     """A file is missing, malformed, ambiguous or too large; the message names the file and the cause."""
 
 
-class NotFittedError(TorchfgpError, RuntimeError):
+class NotFittedError(TorchfgpError, AttributeError):
     """An emulator was used before `fit`."""
 
 

@@ -1,0 +1,75 @@
+import multiprocessing
+import sys
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from torchfgp.errors import InputError
+from torchfgp.neighbors import NeighborIndex, index
+
+
+def by_sorting(points, scales, queries, count, exclude, limit):
+    found = np.full((len(scales), len(queries), count), -1)
+    for g, s in enumerate(scales):
+        for q, query in enumerate(queries):
+            squared = sum((points[:, k] * s[k] - query[k] * s[k]) ** 2 for k in range(len(s)))
+            order = [row for row in np.argsort(squared, kind="stable") if row != exclude[q] and row < limit[q]][:count]
+            found[g, q, : len(order)] = order
+    return found
+
+
+@pytest.mark.parametrize("search", ["tree", "faiss", "torch"])
+@given(
+    n=st.sampled_from([1, 5, 32, 33, 257, 700, 2100]),
+    d=st.integers(1, 7),
+    count=st.sampled_from([1, 3, 30, 141]),
+    levels=st.sampled_from([1, 2, 5, 10**9]),
+    offset=st.sampled_from([0.0, 1000.0]),
+)
+def test_exact_searches_match_sorting_with_ties_offsets_and_short_rows(search, n, d, count, levels, offset):
+    rng = np.random.default_rng(n + d)
+    points, queries = (offset + rng.integers(levels, size=(rows, d)) / levels for rows in (n, 6))
+    scales = np.exp(rng.normal(size=(2, d))) if levels > 5 else np.ones((2, d))
+    exclude, limit = rng.integers(-1, n, 6), np.r_[n, n, n, rng.integers(0, n + 1, 3)]
+    built = NeighborIndex(torch.tensor(points), torch.tensor(scales), search)
+    found = built.search(torch.tensor(queries), count, exclude=torch.tensor(exclude), limit=torch.tensor(limit))
+    np.testing.assert_array_equal(found, by_sorting(points, scales, queries, count, exclude, limit))
+
+
+def test_faiss_stays_exact_in_batches_large_enough_for_its_norm_expansion():
+    rng = np.random.default_rng(0)
+    points, queries = torch.tensor(1000 + rng.random((600, 8))), torch.tensor(1000 + rng.random((16_100, 8)))
+    scales = torch.tensor(np.geomspace(1e-3, 10, 8))[None]
+    found = [NeighborIndex(points, scales, search).search(queries, 5) for search in ("faiss", "tree")]
+    assert torch.equal(*found)
+
+
+def test_the_approximate_index_finds_nearly_all_neighbours():
+    points = torch.tensor(np.random.default_rng(0).random((4000, 4)))
+    scales = torch.ones(1, 4, dtype=torch.float64)
+    rough, exact = (NeighborIndex(points, scales, s).search(points[:50], 20)[0] for s in ("approximate", "tree"))
+    assert (rough[:, :, None] == exact[:, None]).any(1).double().mean() > 0.95
+
+
+@pytest.mark.parametrize("search", ["tree", "faiss", "torch"])
+def test_non_finite_queries_are_refused(search):
+    points = torch.eye(3, dtype=torch.float64)
+    with pytest.raises(InputError, match="finite"):
+        NeighborIndex(points, torch.ones_like(points[:1]), search).search(points * torch.nan, 2)
+
+
+def test_faiss_is_chosen_only_for_many_effective_dimensions_and_never_where_it_is_unsafe(monkeypatch):
+    points = torch.tensor(np.random.default_rng(0).random((20_000, 64)))
+    equal = torch.ones(1, 64, dtype=torch.float64)
+    monkeypatch.setattr(sys, "platform", "linux")
+    monkeypatch.setattr(multiprocessing, "parent_process", lambda: None)
+    assert index.choose_search(points, equal) == "faiss"
+    assert index.choose_search(points, equal * 0.7 ** torch.arange(64)) == "tree"
+    with monkeypatch.context() as forked:
+        forked.setattr(index, "_FIRST_PROCESS", -1)
+        assert index.choose_search(points, equal) == "tree"
+    monkeypatch.setattr(sys, "platform", "darwin")
+    assert index.choose_search(points, equal) == "tree"

@@ -1,0 +1,57 @@
+"""A group: consecutive weights that share one input scaling, kernel and nugget, and so one factorisation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import as_numpy, require_count
+from torchfgp._storage import stored
+from torchfgp.gp import kernels
+
+
+@stored("gp.Group")
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The correlation model of weights `start` to `stop - 1`.
+
+    Attributes:
+        scales: Reciprocal ranges (d,) of the unit-cube inputs; zero drops an input.
+        kernel: A name from `kernels.NAMES`, or a stationary GPyTorch kernel.
+        nugget: Variance added to the diagonal of the correlation matrix.
+    """
+
+    scales: Tensor
+    kernel: kernels.Kernel
+    nugget: float
+    start: int
+    stop: int
+
+    def __post_init__(self) -> None:
+        kernels.require_kernel(self.kernel)
+        require_count(self.stop, "Group.stop", require_count(self.start, "Group.start", 0) + 1)
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.stop)
+
+    @property
+    def width(self) -> int:
+        return self.stop - self.start
+
+
+def on_fast_path(x: Tensor, groups: Sequence[Group]) -> bool:
+    """Whether the compiled kernels can serve these groups."""
+    return x.device.type == "cpu" and all(isinstance(group.kernel, str) for group in groups)
+
+
+def settings(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Scales (G, d), forms (G, 8), nuggets (G,) and column ranges (G, 2), as the fast path takes them."""
+    return (
+        as_numpy(torch.stack([group.scales for group in groups])),
+        kernels.forms([group.kernel for group in groups]),
+        np.array([group.nugget for group in groups], dtype=np.float64),
+        np.array([(group.start, group.stop) for group in groups], dtype=np.int64),
+    )

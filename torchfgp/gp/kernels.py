@@ -1,0 +1,81 @@
+"""Stationary correlation functions of the scaled distance r = |(x - x') * scales|.
+
+| Name | Correlation |
+|---|---|
+| `gaussian` | exp(-r^2) |
+| `matern12` | exp(-r) |
+| `matern32` | (1 + r) exp(-r) |
+| `matern52` | (1 + r + r^2 / 3) exp(-r) |
+| `matern72` | (1 + r + 2 r^2 / 5 + r^3 / 15) exp(-r) |
+
+A scale is a reciprocal range, and the Matérn forms have no sqrt(2 nu). A stationary GPyTorch kernel can stand in for a
+name on the torch path; `gpytorch_kernels.as_gpytorch` goes the other way.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import require_choice
+from torchfgp.errors import InputError
+
+Kernel = Any  # a name from `NAMES`, or a stationary `gpytorch.kernels.Kernel`
+
+# Is it Gaussian; coefficients of r, r^2, r^3; coefficients of 1, r, r^2, 1/r in the derivative with respect to r^2.
+_FORMS = {
+    "matern12": (0, 0, 0, 0, 0, 0, 0, -1 / 2),
+    "matern32": (0, 1, 0, 0, -1 / 2, 0, 0, 0),
+    "matern52": (0, 1, 1 / 3, 0, -1 / 6, -1 / 6, 0, 0),
+    "matern72": (0, 1, 2 / 5, 1 / 15, -1 / 10, -1 / 10, -1 / 30, 0),
+    "gaussian": (1, 0, 0, 0, -1, 0, 0, 0),
+}
+NAMES = tuple(_FORMS)  # from roughest to smoothest
+
+
+def require_kernel(kernel: Kernel) -> Kernel:
+    """Check a user's choice of kernel."""
+    if isinstance(kernel, str):
+        return require_choice(kernel, "kernel", NAMES)
+    if not getattr(kernel, "is_stationary", False):
+        raise InputError(f"kernel must be one of {', '.join(NAMES)} or a stationary GPyTorch kernel, not {kernel!r}")
+    return kernel
+
+
+def forms(kernels: list[str]) -> np.ndarray:
+    """The (kernels, 8) coefficients by which the fast path knows named kernels."""
+    return np.array([_FORMS[kernel] for kernel in kernels], dtype=np.float64)
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """Between the rows of (..., n, d) and (..., m, d), as (..., n, m), from differences so that small ones are exact."""
+    if not (torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)):
+        return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
+    return sum(((a[..., :, None, k] - b[..., None, :, k]).square() for k in range(a.shape[-1])), a.new_zeros(()))
+
+
+def of_squared_distance(kernel: str, squared: Tensor) -> Tensor:
+    """A named kernel at squared scaled distances; its gradient is finite at zero."""
+    gaussian, linear, quadratic, cubic = _FORMS[kernel][:4]
+    if gaussian:
+        return torch.exp(-squared)
+    r = squared.clamp_min(1e-60).sqrt()
+    return (1 + r * (linear + r * (quadratic + cubic * r))) * torch.exp(-r)
+
+
+def slope(kernel: str, squared: Tensor) -> Tensor:
+    """The derivative of a named kernel with respect to the squared scaled distance."""
+    gaussian, _, _, _, constant, linear, quadratic, reciprocal = _FORMS[kernel]
+    if gaussian:
+        return -torch.exp(-squared)
+    r = squared.clamp_min(1e-30).sqrt()
+    return (constant + r * (linear + quadratic * r) + reciprocal / r) * torch.exp(-r)
+
+
+def correlation(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """Correlations between scaled points (..., n, d) and (..., m, d), as (..., n, m)."""
+    if isinstance(kernel, str):
+        return of_squared_distance(kernel, squared_distances(a, b))
+    origin = a.new_zeros(1, a.shape[-1])
+    return kernel(a, b).to_dense() / kernel(origin, origin).to_dense().reshape(())

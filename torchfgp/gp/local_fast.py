@@ -1,0 +1,81 @@
+"""Local GP predictions on the CPU fast path; `local.py` is the reference."""
+
+import numpy as np
+
+from torchfgp._parallel import run_ranges
+from torchfgp._simd.cholesky import correlate, factorise, forward_solve, load4, squared_norms, strip_start
+from torchfgp._simd.compile import compiled, inlined
+from torchfgp._simd.problems import Problems, load_block, load_weights, problem_in_lane
+from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
+
+
+def local_moments(problems: Problems) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Solve every problem.
+
+    Returns:
+        Means k'K^-1 w (Q, R), amplitudes w'K^-1 w / m (Q, R), unexplained shares 1 - k'K^-1 k (Q, G), jitter (Q, G).
+    """
+    (groups, queries, m), width = problems[8].shape, problems[2].shape[1]
+    mean, amplitude = np.empty((2, queries, width))
+    share, jitter = np.empty((2, queries, groups))
+    cost = m * m * (m + 150 + 3 * width // groups)
+    blocks = -(-groups * queries // LANES)
+    run_ranges(lambda a, b: _solve(problems, mean, amplitude, share, jitter, a, b), blocks, cost)
+    return mean, amplitude, share, jitter
+
+
+@inlined
+def _reduce(rows: np.ndarray, cross: np.ndarray, size: int, sums: np.ndarray) -> None:
+    """Each solved row's product with the solved cross-correlations (vectors 0 to 3), and with itself (4 to 7)."""
+    a = b = c = e = aa = bb = cc = ee = splat(0.0)
+    for i in range(size):
+        z, k = load4(rows, 4 * i), load(cross, i)
+        a, b, c, e = fma(z[0], k, a), fma(z[1], k, b), fma(z[2], k, c), fma(z[3], k, e)
+        aa, bb, cc, ee = fma(z[0], z[0], aa), fma(z[1], z[1], bb), fma(z[2], z[2], cc), fma(z[3], z[3], ee)
+    for i, total in enumerate((a, b, c, e, aa, bb, cc, ee)):
+        store(sums, i, total)
+
+
+@compiled
+def _solve(
+    problems: Problems,
+    mean: np.ndarray,
+    amplitude: np.ndarray,
+    share: np.ndarray,
+    jitter: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    d, columns, rows = problems[0].shape[1], problems[6], problems[8]
+    strips = (rows.shape[2] + 3) // 4
+    size = 4 * strips
+    points, factor, right, cross = scratch(size * d), scratch(strip_start(strips)), scratch(4 * size), scratch(size)
+    form, diagonal, added, sums, counts = scratch(8), scratch(size), scratch(1), scratch(8), scratch(1)
+    for block in range(start, stop):
+        width = load_block(problems, block, size, points, form, diagonal)
+        factorise(factor, points, d, strips, form, diagonal, added)
+        squared_norms(cross, 0, points, d, strips)
+        correlate(cross, 0, size, form)
+        for first in range(0, width + 1, 4):  # the first strip holds three weights, then the cross-correlations
+            column, count = max(0, first - 1), 4 if first else 3
+            for i in range(4 * size):
+                store(right, i, splat(0.0))
+            load_weights(problems, block, column, count, 4, right)
+            for i in range(0 if first else size):
+                store(right, 4 * i + 3, load(cross, i))
+            forward_solve(right, 0, factor, strips)
+            for i in range(0 if first else size):
+                store(cross, i, load(right, 4 * i + 3))
+            _reduce(right, cross, size, sums)
+            for lane in range(LANES):
+                group, query = problem_in_lane(rows, block, lane)
+                if not first:
+                    share[query, group], jitter[query, group] = max(0.0, 1 - sums[3 * LANES + lane]), added[lane]
+                    present = 0
+                    for row in rows[group, query]:
+                        present += row >= 0
+                    counts[lane] = max(1, present)
+                at = columns[group, 0] + column
+                for c in range(min(count, columns[group, 1] - at)):
+                    mean[query, at + c] = sums[c * LANES + lane]
+                    amplitude[query, at + c] = sums[(4 + c) * LANES + lane] / counts[lane]

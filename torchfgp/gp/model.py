@@ -1,0 +1,209 @@
+"""Gaussian processes for basis weights: local or exact, on the fast path or in torch."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import as_numpy, require_choice, require_count, require_shapes
+from torchfgp._storage import stored
+from torchfgp.errors import InputError, NumericalError
+from torchfgp.gp import local, local_fast
+from torchfgp.gp.exact import ExactFactors
+from torchfgp.gp.group import Group, on_fast_path, settings
+from torchfgp.gp.linalg import report_jitter
+from torchfgp.neighbors import SEARCHES, NeighborIndex
+
+BACKENDS = ("auto", "torch")
+_NEIGHBORS_AT_ONCE = 2**24
+
+
+@stored("gp.WeightModel")
+@dataclass(frozen=True, eq=False)
+class WeightModel:
+    """Independent GPs for R weights, in groups. It never changes; what it derives is cached and is not saved.
+
+    Attributes:
+        x: Distinct runs in the unit cube (n, d).
+        weights: Their weights (n, R).
+        groups: Groups that cover the weights in order.
+        neighbors: Runs that each query is conditioned on; None, or n or more, is the exact GP.
+        counts: How many replicates (n,) each run averages, which divides its nugget.
+        trend: Intercepts and slopes (1 + d, R) of the prior mean; None is zero.
+        amplitude: The GPs' variances (R,); None estimates them from each query's neighbours, as w'K^-1 w / m.
+        search: Which neighbour index to use.
+        backend: "auto" takes the fast path where it can; "torch" never does.
+    """
+
+    x: Tensor
+    weights: Tensor
+    groups: list[Group]
+    neighbors: int | None = None
+    counts: Tensor | None = None
+    trend: Tensor | None = None
+    amplitude: Tensor | None = None
+    search: str = "auto"
+    backend: str = "auto"
+
+    def __post_init__(self) -> None:
+        (n, d), width = self.x.shape, self.groups[-1].stop
+        shapes = {"x": (n, d), "weights": (n, width), "counts": (n,), "trend": (1 + d, width), "amplitude": (width,)}
+        given = {name: (getattr(self, name), shape) for name, shape in shapes.items()}
+        require_shapes("WeightModel", **{name: pair for name, pair in given.items() if pair[0] is not None})
+        for group, start in zip(self.groups, [0] + [group.stop for group in self.groups], strict=False):
+            require_shapes("Group", scales=(group.scales, (d,)))
+            if group.start != start or not (min(n, d) and (self.x.sum() + group.scales.sum()).isfinite()):
+                raise InputError("WeightModel needs finite runs and scales, and groups that cover the weights in order")
+        if self.neighbors is not None:
+            require_count(self.neighbors, "neighbors")
+        require_choice(self.search, "search", SEARCHES)
+        require_choice(self.backend, "backend", BACKENDS)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def neighbor_count(self, neighbors: int | None = None) -> int:
+        """Runs in each conditioning set, which is also the Student-t degrees of freedom; n means the exact GP."""
+        return min(len(self.x), neighbors or self.neighbors or len(self.x))
+
+    @cached_property
+    def fast(self) -> bool:
+        return self.backend == "auto" and on_fast_path(self.x, self.groups)
+
+    @cached_property
+    def index(self) -> NeighborIndex:
+        return NeighborIndex(self.x, torch.stack([group.scales for group in self.groups]), self.search)
+
+    @cached_property
+    def factors(self) -> ExactFactors:
+        return ExactFactors(self.x, self.looseness, self.residuals, self.groups)
+
+    @cached_property
+    def looseness(self) -> Tensor:
+        """Each run's multiple (n,) of its group's nugget."""
+        return self.x.new_ones(len(self.x)) if self.counts is None else 1 / self.counts
+
+    @cached_property
+    def residuals(self) -> Tensor:
+        """The weights less their prior mean (n, R)."""
+        return self.weights if self.trend is None else self.weights - self.trend[0] - self.x @ self.trend[1:]
+
+    @cached_property
+    def group_of(self) -> Tensor:
+        """Each weight's group (R,)."""
+        owners = [index for index, group in enumerate(self.groups) for _ in range(group.width)]
+        return torch.tensor(owners, dtype=torch.int64, device=self.x.device)
+
+    @cached_property
+    def nuggets(self) -> Tensor:
+        """Each group's nugget (G,)."""
+        return self.x.new_tensor([group.nugget for group in self.groups])
+
+    @cached_property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The runs and groups as the fast path takes them: the first seven items of `_simd.problems.Problems`."""
+        return as_numpy(self.x), as_numpy(self.looseness), as_numpy(self.residuals), *settings(self.groups)
+
+    @cached_property
+    def _host(self) -> tuple[Any, ...]:
+        return tuple(None if part is None else as_numpy(part) for part in self._terms)
+
+    @property
+    def _terms(self) -> tuple[Tensor | None, ...]:
+        return self.trend, self.amplitude, self.nuggets, self.group_of
+
+    def moments(self, unit: Tensor, neighbors: int | None = None, *, noise: bool = True) -> tuple[Tensor, Tensor]:
+        """Means and variances (Q, R) of the weights at points (Q, d); differentiable where they require gradients.
+
+        A variance is the squared scale of a Student-t. With `noise` it includes the nugget, as for a new run.
+        """
+        return _combine(unit, *self.parts(unit, neighbors), noise, *self._terms)
+
+    def moments_numpy(self, unit: np.ndarray, neighbors: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """`moments` on arrays, with the least overhead."""
+        unit = np.ascontiguousarray(unit, dtype=np.float64)
+        if not self.fast:
+            mean, variance = self.moments(torch.tensor(unit, device=self.x.device), neighbors)
+            return as_numpy(mean), as_numpy(variance)
+        return _combine(unit, *self._fast_parts(unit, self.neighbor_count(neighbors)), True, *self._host)
+
+    def parts(self, unit: Tensor, neighbors: int | None = None, exclude: Tensor | None = None) -> tuple[Tensor, ...]:
+        """Detrended means (Q, R), estimated amplitudes (Q, R) and unexplained shares (Q, G) of the prior variance."""
+        count = self.neighbor_count(neighbors)
+        if self.fast and not (unit.requires_grad and torch.is_grad_enabled()):
+            arrays = self._fast_parts(as_numpy(unit), count, None if exclude is None else as_numpy(exclude))
+            return tuple(torch.from_numpy(array) for array in arrays)
+        if count == len(self.x):
+            mean, share = self.factors.moments(unit)
+            return mean, self.factors.amplitude.expand_as(mean), share
+        results = []
+        for part in self._chunks(len(unit), count):
+            rows = self.index.search(unit[part], count, exclude=None if exclude is None else exclude[part])
+            results.append(self.conditioned(unit[part], rows))
+        return tuple(torch.cat(column) for column in zip(*results, strict=True))
+
+    def conditioned(self, unit: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`parts` in torch, given each query's neighbours (G, Q, m)."""
+        solved = [
+            local.local_moments(
+                self.x, g.nugget * self.looseness, self.residuals[:, g.columns], g.kernel, g.scales, unit, near
+            )
+            for g, near in zip(self.groups, rows, strict=True)
+        ]
+        mean, amplitude, share, jitter = zip(*solved, strict=True)
+        _report(as_numpy(torch.stack(jitter)))
+        return torch.cat(mean, 1), torch.cat(amplitude, 1), torch.stack(share, 1)
+
+    def _chunks(self, queries: int, count: int) -> list[slice]:
+        step = max(1, _NEIGHBORS_AT_ONCE // (count * len(self.groups)))
+        return [slice(start, start + step) for start in range(0, max(1, queries), step)]
+
+    def _fast_parts(self, unit: np.ndarray, count: int, exclude: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        if unit.shape[1:] != self.x.shape[1:]:
+            raise InputError(f"queries must have shape (queries, {self.x.shape[1]}), not {unit.shape}")
+        if count == len(self.x):
+            mean, share = self.factors.fast_moments(self.arrays[3:], unit)
+            return mean, as_numpy(self.factors.amplitude)[None].repeat(len(unit), 0), share
+        results = []
+        for part in self._chunks(len(unit), count):
+            rows = self.index.search_numpy(unit[part], count, None if exclude is None else exclude[part])
+            *moments, jitter = local_fast.local_moments((*self.arrays, unit[part], rows))
+            if jitter.any():
+                _report(jitter)
+                if not np.isfinite(moments[0]).all():
+                    raise NumericalError("a correlation matrix cannot be factored; raise the nugget")
+            results.append(tuple(moments))
+        return results[0] if len(results) == 1 else tuple(np.concatenate(c) for c in zip(*results, strict=True))
+
+    def leave_one_out(self, rows: Tensor, neighbors: int | None = None) -> tuple[Tensor, Tensor]:
+        """Means and variances (T, R) of some runs' weights, each given the other runs."""
+        nuggets = self.nuggets * self.looseness[rows, None]  # (T, G)
+        if self.neighbor_count(neighbors) == len(self.x):
+            mean, share = (part[rows] for part in self.factors.leave_one_out())
+            amplitude, share = self.factors.amplitude, (share - nuggets).clamp_min(0)
+        else:
+            mean, amplitude, share = self.parts(self.x[rows], neighbors, exclude=rows)
+        return _combine(self.x[rows], mean, amplitude, share + nuggets, False, *self._terms)
+
+    def restricted(self, rows: Any) -> "WeightModel":
+        """The exact GP on some of the runs, which is smooth in the query however large the ensemble."""
+        rows = torch.as_tensor(rows, device=self.x.device)
+        counts = None if self.counts is None else self.counts[rows]
+        return dataclasses.replace(self, x=self.x[rows], weights=self.weights[rows], counts=counts, neighbors=None)
+
+
+def _combine(
+    unit: Any, mean: Any, estimated: Any, share: Any, noise: bool, trend: Any, amplitude: Any, nuggets: Any, group: Any
+) -> tuple[Any, Any]:
+    """Means and variances from their parts, on tensors or arrays alike."""
+    if trend is not None:
+        mean = mean + trend[0] + unit @ trend[1:]
+    return mean, (estimated if amplitude is None else amplitude) * (share + nuggets if noise else share)[:, group]
+
+
+def _report(jitter: np.ndarray) -> None:
+    report_jitter(int(np.count_nonzero(jitter)), float(jitter.max(initial=0)))

@@ -1,0 +1,88 @@
+"""One interface to every neighbour search, and the rule that picks among them."""
+
+import multiprocessing
+import os
+import sys
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import as_numpy
+from torchfgp.errors import InputError
+from torchfgp.neighbors.flat import FaissSearch, exhaustive_search
+from torchfgp.neighbors.tree import Forest
+
+SEARCHES = ("auto", "tree", "faiss", "approximate", "torch")
+_FAISS_DIMENSION, _FAISS_RUNS = 48, 20_000
+_FIRST_PROCESS = os.getpid()
+
+
+def choose_search(points: Tensor, scales: Tensor) -> str:
+    """The tree, unless the points are off the CPU, or are many and have too many effective dimensions for it."""
+    if points.device.type != "cpu":
+        return "torch"
+    if len(points) < _FAISS_RUNS or points.shape[1] < _FAISS_DIMENSION:
+        return "tree"
+    spread = points.var(0) * scales.square()  # (G, d)
+    dimension = (spread.sum(1).square() / spread.square().sum(1).clamp_min(1e-300)).min()
+    # FAISS brings a second OpenMP runtime, which can crash beside torch's on macOS and hang after a fork.
+    unsafe = sys.platform == "darwin" or os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process() is not None
+    return "faiss" if dimension >= _FAISS_DIMENSION and not unsafe else "tree"
+
+
+class NeighborIndex:
+    """Nearest neighbours among points (n, d) in each of G scaled spaces (G, d).
+
+    All searches but `"approximate"` are exact and return the same rows; ties go to the lower row.
+    """
+
+    def __init__(self, points: Tensor, scales: Tensor, search: str = "auto") -> None:
+        self.points, self.scales = points.detach(), scales.detach()
+        self.method = choose_search(self.points, self.scales) if search == "auto" else search
+        if self.method == "tree":
+            self._forest = Forest(as_numpy(points), as_numpy(scales))
+        elif self.method != "torch":
+            approximate = self.method == "approximate"
+            self._faiss = [FaissSearch(as_numpy(points * row), approximate=approximate) for row in scales]
+
+    def search(
+        self, queries: Tensor, count: int, *, exclude: Tensor | None = None, limit: Tensor | None = None
+    ) -> Tensor:
+        """Rows (G, Q, count) of each query's neighbours, nearest first, padded with -1 where there are too few.
+
+        Args:
+            queries: Unscaled points (Q, d).
+            count: Neighbours for each query.
+            exclude: A row (Q,) that each query must not get, or -1.
+            limit: Each query gets only rows below its limit (Q,).
+        """
+        rows = torch.ones(len(queries), dtype=torch.int64, device=queries.device)
+        exclude, limit = -rows if exclude is None else exclude, len(self.points) * rows if limit is None else limit
+        if self.method != "torch":
+            found = self.search_numpy(as_numpy(queries), count, as_numpy(exclude.long()), as_numpy(limit.long()))
+            return torch.from_numpy(found).to(queries.device, torch.int64)
+        queries = queries.detach()
+        self._check(bool(queries.isfinite().all()), queries.shape)
+        return torch.stack(
+            [exhaustive_search(self.points * s, queries * s, count, exclude, limit) for s in self.scales]
+        )
+
+    def search_numpy(
+        self, queries: np.ndarray, count: int, exclude: np.ndarray | None = None, limit: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`search` on C-ordered arrays, giving int32 rows."""
+        exclude = np.full(len(queries), -1) if exclude is None else exclude
+        limit = np.full(len(queries), len(self.points)) if limit is None else limit
+        self._check(bool(np.isfinite(queries).all()), queries.shape)
+        if self.method == "tree":
+            return self._forest.search(queries, count, exclude, limit)
+        if self.method == "torch":
+            at, skip, below = (torch.from_numpy(array).to(self.points.device) for array in (queries, exclude, limit))
+            return as_numpy(self.search(at, count, exclude=skip, limit=below).int())
+        pairs = zip(self._faiss, as_numpy(self.scales), strict=True)
+        return np.stack([index.search(queries * scales, count, exclude, limit) for index, scales in pairs])
+
+    def _check(self, finite: bool, shape: tuple[int, ...]) -> None:
+        if not finite or tuple(shape[1:]) != self.points.shape[1:]:
+            raise InputError(f"queries must be finite and have shape (queries, {self.points.shape[1]})")
