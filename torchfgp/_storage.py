@@ -141,7 +141,7 @@ def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") ->
         raise FileError(f"{path} is corrupt: its checksum does not match; copy it or save it again")
     try:
         return _decode(json.loads(metadata["structure"]), arrays, torch.device(device))
-    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
         raise FileError(f"{path} does not hold a valid torchfgp object ({error!r}); save it again") from error
 
 

@@ -1,5 +1,6 @@
 """Arrays from binary files: NumPy, MATLAB, HDF5, NetCDF and Zarr."""
 
+import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from torchfgp._support import optional_import
 from torchfgp.errors import FileError
+from torchfgp.io._matlab import require_plain_numbers
 from torchfgp.io._source import PathLike, choose, locate, reading, require_size
 from torchfgp.io._table import Table
 
@@ -113,10 +115,12 @@ def _read_npz(path: Path, name: str | None, transpose: bool) -> Table:
 def _read_matlab(path: Path, name: str | None, transpose: bool) -> Table:
     import scipy.io
 
-    with path.open("rb") as file:
-        shapes = {key: shape for key, shape, kind in scipy.io.whosmat(file) if kind in _MATLAB_NUMBERS}
+    with path.open("rb") as file, warnings.catch_warnings(action="error", category=UserWarning):  # all mean damage
+        listed = scipy.io.whosmat(file)
+        shapes = {key: shape for key, shape, kind in listed if kind in _MATLAB_NUMBERS}
         name = choose(path, name, list(shapes), "variable")
         require_size(shapes[name], f"{path}:{name}")
+        require_plain_numbers(file, [key for key, _, _ in listed].index(name))
         array = scipy.io.loadmat(file, variable_names=[name])[name]
     return _table(array.T if transpose else array, f"{path}:{name}")
 

@@ -2,6 +2,7 @@
 
 import itertools
 import operator
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ from torchfgp.io._text import Row, Sheet
 
 _HEAD_ROWS, _HEAD_CELLS = 300, 20_000  # what the layout is judged on
 _BLOCK_CELLS = 100_000
+_NOTES = re.compile(r"(?:note|remark|comment|description)s?", re.IGNORECASE)
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
@@ -39,6 +41,10 @@ def _used_columns(layout: Layout) -> list[int]:
         return at_edge and not any("".join(row.cells[column : column + 1]).strip() for row in layout.body)
 
     return [column for column in range(len(layout.kinds)) if not is_margin(column)]
+
+
+def _holds_notes(layout: Layout, column: int) -> bool:
+    return layout.kinds[column] != "number" and bool(layout.names and _NOTES.fullmatch(layout.names[column]))
 
 
 def _find_id_column(layout: Layout, used: list[int], options: Options, source: str) -> int | None:
@@ -151,7 +157,7 @@ def to_table(sheet: Sheet, options: Options) -> Table:
     layout = find_layout(_take_head(rows), sheet, options)
     used = _used_columns(layout)
     id_column = _find_id_column(layout, used, options, sheet.source) if used else None
-    columns = [column for column in used if column != id_column]
+    columns = [column for column in used if column != id_column and not _holds_notes(layout, column)]
     if not columns or not layout.body:
         raise FileError(f"{sheet.source} holds no numbers besides its header and run ids; check header and id_column")
     if options.columns is not None and not options.transpose:

@@ -98,7 +98,8 @@ def _names(row: Row, sheet: Sheet, layout: Layout) -> list[str] | None:
             if row.cells and width > 2 and sum(map(bool, cells)) == 1 and layout.kinds.count("number") > 1:
                 return None  # a title, padded by a spreadsheet
             return cells
-    if row.cells and len(readings[0]) == width - 1 > 0 and _labels_rows(layout, layout.body):
+    words = row.cells and ('"' in row.text or all(kind(cell) == "text" for cell in row.cells))
+    if words and len(readings[0]) == width - 1 > 0 and _labels_rows(layout, layout.body):
         return ["", *readings[0]]  # R leaves the corner out
     return None
 
@@ -115,15 +116,17 @@ def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options
     if not candidates:
         return None
     row, names = candidates[-1], _names(candidates[-1], sheet, layout)
-    where, kinds = f"{sheet.source}, line {row.line}", [kind(cell) for cell in names or row.cells]
+    where, kinds = f"{sheet.source}, line {row.line}", [_looks(cell) for cell in names or row.cells]
     if "number" in kinds and not options.header:
         if not row.cells:
             return None  # a run that was commented out
         corner = names is not None and (is_id_name(names[0]) or folded(names[0]) in AXIS_NAMES)
         if not corner and kinds.count("number") >= kinds.count("text"):
+            pairs = zip(row.cells, layout.kinds, strict=False)
+            cause = next((f" ({cell[:40]!r} is text)" for cell, usual in pairs if kind(cell) == "text" != usual), "")
             raise FileError(
-                f"{where}: {_shown(row)} is neither a header nor a row of {len(layout.kinds)} numbers; correct it, "
-                f"or set header=true or skip={row.line}"
+                f"{where}: {_shown(row)} is neither a header nor a row of {len(layout.kinds)} numbers{cause}; "
+                f"correct it, or set header=true or skip={row.line}"
             )
     if names is None:
         if sum(bool(cell.strip()) for cell in row.cells) > 1:
@@ -142,6 +145,11 @@ def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options
             DataWarning,
         )
     return names
+
+
+def _looks(cell: str) -> str:
+    """A cell's kind, where a mistyped number counts as a number."""
+    return "number" if re.match(r"\s*[-+(]?\d*[.,]\d", cell) and " " not in cell.strip() else kind(cell)
 
 
 def _shown(row: Row) -> str:
@@ -182,7 +190,9 @@ def find_layout(head: list[Row], sheet: Sheet, options: Options) -> Layout:
         found = [have for have, usual in zip(kinds[row.line], columns, strict=False) if usual != "text"]
         return len(row.cells) >= len(columns) and "text" not in found and not _RULE.fullmatch("".join(row.cells))
 
-    start = next((index for index, row in enumerate(rows) if holds_data(row)), rows.index(numeric[0]))
+    start = rows.index(next(filter(holds_data, numeric), numeric[0]))
+    while start and holds_data(rows[start - 1]):  # runs with nothing but missing values
+        start -= 1
     layout = Layout(rows[start:], columns)
     above = [row for row in head if row.line < rows[start].line]
     if options.header is False:

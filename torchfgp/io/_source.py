@@ -104,7 +104,7 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file, which can be any class at all, into a `FileError`."""
     try:
         yield
-    except (TorchfgpError, Warning):
+    except TorchfgpError:
         raise
     except PermissionError as error:
         raise FileError(f"{path} cannot be opened ({error.strerror}); check its permissions") from error
