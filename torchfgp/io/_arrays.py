@@ -72,7 +72,11 @@ def _table(array: Any, source: str, axes: Sequence[np.ndarray | None] = ()) -> T
             values = np.stack([values[name].reshape(-1) for name in names], 1)
         values = np.array(values.reshape(-1, 1) if values.ndim < 2 else values, dtype=np.float64, order="C")
     coords = None
-    known = [axis for axis, size in zip(axes[1:], values.shape[1:], strict=False) if np.shape(axis) == (size,)]
+    known = [
+        axis
+        for axis, size in zip(axes[1:], values.shape[1:], strict=False)
+        if axis is not None and axis.shape == (size,)
+    ]
     if len(known) == values.ndim - 1:
         coords = np.stack(np.meshgrid(*known, indexing="ij"), -1).reshape(-1, len(known)).astype(np.float64)
     return Table(values, names, None, coords, source)
