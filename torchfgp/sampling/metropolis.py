@@ -8,8 +8,9 @@ _REFRESH = 20  # warm-up steps between updates of the proposal covariance
 
 
 class Metropolis(Algorithm):
-    """Random-walk Metropolis in which each chain learns a proposal covariance from its own past, in warm-up only.
+    """Random-walk Metropolis that learns its proposal covariance from the chains' past, in warm-up only.
 
+    The chains pool their covariances, each taken about the chain's own mean, and keep a step size each.
     Arrays in the state are `(rungs, chains, ...)`. There is one rung here; tempering adds hotter ones.
     """
 
@@ -27,33 +28,42 @@ class Metropolis(Algorithm):
             guess = covariance(start)
         else:
             guess = np.diag((0.2 * spread(self.evaluate.draw(256, self.rng))) ** 2)
-        guess = np.tile(guess, (*shape, 1, 1))
+        guess = np.tile(guess, (len(powers), 1, 1, 1))
         state = {"warmed": 0, "accepted": 0.0, "powers": np.tile(powers[:, None], self.chains), "recent": ()}
-        state |= {"covariance": guess, "factor": cholesky(guess), "scale": np.full(shape, 2.38 / self.size**0.5)}
+        state |= {"seen": 0, "factor": cholesky(guess), "scale": np.full(shape, 2.38 / self.size**0.5)}
         state["mean"] = points.reshape(*shape, -1)
         self._place(state, state["mean"], prior.reshape(shape), likelihood.reshape(shape))
         return state
 
     def adapt(self, state: State) -> bool:
-        if not self.warming(state, max(1000, 300 * self.size)):
+        planned = max(1000, 300 * self.size) if self.warmup is None else self.warmup
+        if not self.warming(state, planned):
             return False
-        accepted = self._move(state)
+        jump = self._jump(state)
+        surprise = self._move(state, jump) - (0.234 + 0.2 / self.size)
         state["warmed"] += 1
-        wanted = 0.234 + 0.2 / self.size
-        state["scale"] = state["scale"] * np.exp((accepted - wanted) / (1 + state["warmed"] / 10) ** 0.6)
+        if state["warmed"] <= planned / 2:
+            self._learn_shape(state, jump, surprise * (1 - 1.6 * state["warmed"] / planned))
+            return True
+        state["seen"] += 1
+        state["scale"] = state["scale"] * np.exp(surprise / (20 + state["seen"]) ** 0.7)
         state["recent"] = (*state["recent"], state["points"])
         if len(state["recent"]) == _REFRESH:
             self._learn_covariance(state)
         return True
 
     def step(self, state: State) -> None:
-        state["accepted"] += np.count_nonzero(self._move(state)[0]) / self.chains
+        state["accepted"] += np.count_nonzero(self._move(state, self._jump(state))[0]) / self.chains
 
-    def _move(self, state: State) -> np.ndarray:
+    def _jump(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """Standard normal noise and the displacement made from it, both `(rungs, chains, P, 1)`."""
+        noise = self.rng.standard_normal((*state["points"].shape, 1))
+        return noise, state["factor"] @ noise
+
+    def _move(self, state: State, jump: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
         """One random-walk step on every rung; returns the `(rungs, chains)` decisions."""
         points = state["points"]
-        jump = (state["factor"] @ self.rng.standard_normal((*points.shape, 1)))[..., 0]
-        proposed = points + state["scale"][..., None] * jump
+        proposed = points + state["scale"][..., None] * jump[1][..., 0]
         prior, likelihood = self.evaluate(proposed)
         accepted = self.accepts(prior - state["prior"] + state["powers"] * (likelihood - state["likelihood"]))
         self._place(
@@ -69,14 +79,24 @@ class Metropolis(Algorithm):
         state.update(points=points, prior=prior, likelihood=likelihood)
         state.update(position=points[0], density=prior[0] + likelihood[0])
 
+    def _learn_shape(self, state: State, jump: tuple[np.ndarray, np.ndarray], surprise: np.ndarray) -> None:
+        """Stretch the proposal along a jump that was accepted and shrink it along one that was not (Vihola, 2012).
+
+        This opens warm-up because a covariance taken from the walk in from the prior has the wrong shape.
+        """
+        noise, displacement = jump
+        stretch = min(0.25 * self.chains**0.5, 0.8) * surprise[..., None, None] / (noise**2).sum(-2, keepdims=True)
+        state["factor"] = state["factor"] + (stretch * displacement * noise.swapaxes(-1, -2)).mean(1, keepdims=True)
+        state["mean"] = state["points"]
+
     def _learn_covariance(self, state: State) -> None:
-        """Haario's recursion, weighting step t by t cubed so that the walk in from the prior is forgotten."""
-        recent = np.stack(state["recent"], axis=-2)
-        weight = 4 * _REFRESH / (state["warmed"] + 4 * _REFRESH + 20 * self.size)
+        """Haario's recursion, a block of steps at a time, with later steps weighted more."""
+        recent, factor = np.stack(state["recent"], axis=-2), state["factor"]
+        weight = 3 * _REFRESH / (state["seen"] + 3 * _REFRESH + 10 * self.size**2 / self.chains)
         shift = recent.mean(-2) - state["mean"]
         update = covariance(recent) + (1 - weight) * shift[..., :, None] * shift[..., None, :]
-        state["covariance"] = (1 - weight) * state["covariance"] + weight * update
-        state.update(mean=state["mean"] + weight * shift, factor=cholesky(state["covariance"]), recent=())
+        factor = cholesky((1 - weight) * factor @ factor.swapaxes(-1, -2) + weight * update.mean(1, keepdims=True))
+        state.update(mean=state["mean"] + weight * shift, factor=factor, recent=())
 
 
 class Tempered(Metropolis):
@@ -103,7 +123,7 @@ class Tempered(Metropolis):
         powers = state["powers"]
         refusal = -np.expm1(np.minimum(self._swap_ratios(state), 0))
         state["refusals"] = state["refusals"] + (refusal - state["refusals"]) / _REFRESH
-        if not state["recent"]:
+        if state["warmed"] % _REFRESH == 0:
             gaps = -np.diff(np.log(powers), axis=0)
             gaps = gaps * np.exp((state["refusals"].mean(0) - state["refusals"]) / (1 + state["warmed"] / 200))
             depths = np.cumsum(gaps, axis=0) / gaps.sum(0)
@@ -114,8 +134,8 @@ class Tempered(Metropolis):
     def _swap_ratios(state: State) -> np.ndarray:
         return -np.diff(state["powers"], axis=0) * np.diff(state["likelihood"], axis=0)
 
-    def _move(self, state: State) -> np.ndarray:
-        accepted = super()._move(state)
+    def _move(self, state: State, jump: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        accepted = super()._move(state, jump)
         swapped = self.accepts(self._swap_ratios(state))
         swapped[state["parity"] :: 2] = False
         source = np.tile(np.arange(len(accepted))[:, None], self.chains)

@@ -62,15 +62,14 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
     evaluate, rng = Evaluator(target), generator(seed, 72)
     near = None if start is None else read_start(start, target.size)
     budget = require_count(budget, "budget")
-    search = _Evolution(evaluate, rng, require_count(restarts, "restarts"), near)
-    while search.active.any() and evaluate.evaluations < budget:
-        search.generation()
+    search = Evolution(evaluate, rng, require_count(restarts, "restarts"), near)
+    search.climb(budget)
     order = np.argsort(-search.best_density)
     points, densities = search.best[order], search.best_density[order]
     problems = []
     if search.active[order[0]]:
         problems.append(f"the search for the mode was still climbing after {budget:,} evaluations; raise budget")
-    factor, flaw = _laplace(evaluate.density, rng, points[0], densities[0], search.factor[order[0]])
+    factor, flaw = laplace(evaluate.density, rng, points[0], densities[0], search.factor[order[0]])
     if flaw is None:
         distance = np.linalg.norm(np.linalg.solve(factor, (points - points[0]).T), axis=0)
         if ((distance > 4 + target.size**0.5) & (densities > densities[0] - 3)).any():
@@ -81,7 +80,7 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
     return Mode(points[0], best, factor @ factor.T, flaw is None, problems, points, densities, evaluate.evaluations)
 
 
-class _Evolution:
+class Evolution:
     """Covariance matrix adaptation (CMA-ES with the rank-mu update), one search for each restart.
 
     It uses only the order of the densities, so it is blind to their scale and steps over jumps.
@@ -103,8 +102,12 @@ class _Evolution:
         self.path, self.idle = np.zeros((restarts, size)), np.zeros(restarts)
         self.active = np.ones(restarts, dtype=bool)
 
-    def generation(self) -> None:
-        """Move every search that has not yet settled."""
+    def climb(self, budget: int) -> None:
+        """Move the searches until all have settled or the evaluations reach `budget`."""
+        while self.active.any() and self.evaluate.evaluations < budget:
+            self._generation()
+
+    def _generation(self) -> None:
         rows, size = np.flatnonzero(self.active), self.evaluate.size
         factor = self.factor[rows]
         noise = self.rng.standard_normal((len(rows), self.population, size))
@@ -129,7 +132,7 @@ class _Evolution:
         self.active[rows] = ~level & (self.idle[rows] < 40 + 2 * size)
 
 
-def _laplace(
+def laplace(
     density: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
     point: np.ndarray,
