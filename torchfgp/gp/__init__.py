@@ -2,5 +2,6 @@
 
 from torchfgp.gp.group import Group
 from torchfgp.gp.model import WeightModel
+from torchfgp.gp.subsets import SubsetEstimator
 
-__all__ = ["Group", "WeightModel"]
+__all__ = ["Group", "SubsetEstimator", "WeightModel"]

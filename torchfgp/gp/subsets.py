@@ -1,0 +1,228 @@
+"""FlaGP's global scales: maximum a posteriori fits of exact GPs to subsets of the runs, and their median."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import CPU, as_numpy, generator, require_choice, require_count, require_memory
+from torchfgp._storage import stored
+from torchfgp._support import progress
+from torchfgp.gp import kernels
+from torchfgp.gp.conditionals import LOG_NUGGETS, LOG_SCALES, parameters, with_parameters
+from torchfgp.gp.exact import correlation_matrix
+from torchfgp.gp.group import Group
+from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
+from torchfgp.gp.model import WeightModel
+from torchfgp.gp.optimize import minimize
+
+SAMPLINGS = ("stratified", "blhs", "random")
+_PRIOR_SHAPE = 1.5
+_PRIOR_QUANTILE = 3.9073639516255896  # the 95% point of a Gamma with that shape and rate one
+_ENTRIES_AT_ONCE = 2**18  # matrix entries in a batch on the CPU, so that it stays in cache
+_LEAST_WARM_START = 64  # runs
+
+
+@stored("gp.SubsetEstimator")
+@dataclass(frozen=True)
+class SubsetEstimator:
+    """Estimates each group's scales, and on request its nugget, from exact GPs on subsets of the runs.
+
+    Each fit maximises the likelihood, with the amplitudes integrated out, times a Gamma prior on each 1 / scale^2
+    whose shape is 3/2 and whose 95% point is the largest squared distance in the subset.
+
+    Attributes:
+        subset: Runs in each subset. With as many as there are runs, this is the plain exact-GP fit.
+        replicates: Subsets for each group; the estimate is their median.
+        sampling: "stratified" takes one run from each quantile band of the group's first weight, "blhs" takes the
+            runs in a Latin hypercube of blocks of the input space, and "random" takes any.
+    """
+
+    subset: int = 256
+    replicates: int = 1
+    sampling: str = "stratified"
+
+    def __post_init__(self) -> None:
+        require_count(self.subset, "subset", 2)
+        require_count(self.replicates, "replicates")
+        require_choice(self.sampling, "sampling", SAMPLINGS)
+
+    def fit(self, model: WeightModel, *, free: np.ndarray, seed: int) -> WeightModel:
+        """The model with fitted groups; `free` (d + 1,) says which scales, and whether the nugget, may change."""
+        n, size = len(model.x), min(self.subset, len(model.x))
+        if n < 2 or not np.any(free):
+            return model
+        require_memory(8 * size * size, f"an exact GP on {size:,} runs", "lower subset", model.x.device)
+        replicates = self.replicates if size < n else 1
+        x, weights = as_numpy(model.x), as_numpy(model.residuals)
+        rows = [
+            draw_subset(x, weights[:, group.start], size, self.sampling, generator(seed, 31, index, replicate))
+            for index, group in enumerate(model.groups)
+            for replicate in range(replicates)
+        ]
+        groups = [group for group in model.groups for _ in range(replicates)]
+        logs = _maximize(model, groups, torch.tensor(np.stack(rows), device=model.x.device), np.asarray(free))
+        median = np.median(logs.reshape(len(model.groups), replicates, -1), 1)
+        return dataclasses.replace(model, groups=with_free_parameters(model.groups, median, free))
+
+
+def with_free_parameters(groups: list[Group], logs: np.ndarray, free: np.ndarray) -> list[Group]:
+    """Groups that take the free ones of log scales and nuggets (G, d + 1), and keep the others to the last bit."""
+    return [
+        dataclasses.replace(
+            new,
+            scales=torch.where(torch.tensor(free[:-1], device=old.scales.device), new.scales, old.scales),
+            nugget=new.nugget if free[-1] else old.nugget,
+        )
+        for old, new in zip(groups, with_parameters(groups, logs), strict=True)
+    ]
+
+
+def draw_subset(x: np.ndarray, weight: np.ndarray, size: int, sampling: str, rng: np.random.Generator) -> np.ndarray:
+    """Distinct rows (size,) of runs (n, d) with one weight (n,), in random order."""
+    n = len(x)
+    if sampling == "stratified":
+        edges = np.arange(size + 1) * n // size
+        rows = np.argsort(weight, kind="stable")[rng.integers(edges[:-1], edges[1:])]
+    elif sampling == "blhs":
+        rows = _block_latin_hypercube(x[:, np.ptp(x, axis=0) > 0], size, rng)
+    else:
+        rows = rng.choice(n, size, replace=False)
+    return rng.permutation(rows)
+
+
+def _block_latin_hypercube(x: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Cut each input into k parts and take k blocks that share no part; they hold about n / k^(d - 1) runs.
+
+    The blocks are then thinned at random, or widened, to hold exactly `size`.
+    """
+    n, d = x.shape
+    parts = int(np.clip(round((n / size) ** (1 / max(1, d - 1))), 2, size))
+    centres = (rng.permuted(np.tile(np.arange(parts), (d, 1)), axis=1).T + 0.5) / parts
+    distance = np.full(n, np.inf)
+    for centre in centres:
+        distance = np.minimum(distance, np.abs(x - centre).max(1, initial=0))
+    return np.lexsort((rng.random(n), np.maximum(distance, 0.5 / parts)))[:size]
+
+
+def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.ndarray) -> np.ndarray:
+    """The best log parameters (B, d + 1) of each group on its rows (B, s), reached through ever larger parts of them."""
+    logs, d, sizes = parameters(groups), model.x.shape[1], [rows.shape[1]]
+    low, high = (np.where(free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
+    while sizes[0] >= 2 * max(_LEAST_WARM_START, 8 * d):
+        sizes.insert(0, sizes[0] // 2)
+    prior, curvature = lengthscale_prior(model.x[rows]), None
+    with progress("Estimating lengthscales", len(sizes)) as bar:
+        for size in sizes:
+            best = minimize(
+                SubsetPosterior(model, groups, rows[:, :size], prior, free),
+                logs,
+                low,
+                high,
+                evaluations=100,
+                tolerance=0.02 if size == sizes[-1] else 0.1,  # in log density
+                longest_step=np.array([1.0] * d + [4.0]),
+                curvature=curvature,
+            )
+            logs, curvature = best.point, 2 * best.curvature  # twice the runs hold twice the information
+            bar.update()
+    return logs
+
+
+def lengthscale_prior(subsets: Tensor) -> Any:
+    """GPyTorch's Gamma prior (B, 1), on the CPU, for the 1 / scale^2 of subsets (B, s, d)."""
+    from gpytorch.priors import GammaPrior
+
+    widest = torch.stack([kernels.squared_distances(x, x).max() for x in subsets]).cpu().clamp_min(1e-12)[:, None]
+    return GammaPrior(torch.full_like(widest, _PRIOR_SHAPE), _PRIOR_QUANTILE / widest)
+
+
+@dataclass(eq=False)
+class SubsetPosterior:
+    """The negative log posteriors, up to constants, of B groups on their rows (B, s): an `optimize.Objective`."""
+
+    model: WeightModel
+    groups: list[Group]
+    rows: Tensor
+    prior: Any
+    free: np.ndarray
+
+    def __call__(self, logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Values (b,) and gradients (b, d + 1) of problems `which` (b,) at log scales and nuggets (b, d + 1)."""
+        value, gradient = self._prior(logs, which)
+        budget = _ENTRIES_AT_ONCE * (1 if self.model.x.device == CPU else 256)
+        step = max(1, budget // self.rows.shape[1] ** 2)
+        kinds = [(self.groups[i].kernel, self.groups[i].width) for i in which]
+        for kind in dict.fromkeys(kinds):
+            alike = np.flatnonzero([other == kind for other in kinds])
+            for batch in np.split(alike, range(step, len(alike), step)):
+                values, gradients = self._likelihood(logs[batch], which[batch].tolist())
+                value[batch] += as_numpy(values)
+                gradient[batch] += as_numpy(gradients)
+        return value, gradient
+
+    def _prior(self, logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        every = np.zeros((len(self.groups), logs.shape[1]))
+        counted = np.append(self.free[:-1], False)
+        every[which] = logs * counted
+        with torch.enable_grad():
+            leaf = torch.from_numpy(every).requires_grad_()
+            value = -(self.prior.log_prob(torch.exp(-2 * leaf)) * torch.from_numpy(counted)).sum(1)
+            return as_numpy(value)[which], as_numpy(torch.autograd.grad(value.sum(), leaf)[0])[which]
+
+    def _likelihood(self, logs: np.ndarray, batch: list[int]) -> tuple[Tensor, Tensor]:
+        model, rows, groups = self.model, self.rows[batch], [self.groups[i] for i in batch]
+        weights = torch.stack([model.residuals[near, g.columns] for near, g in zip(rows, groups, strict=True)])
+        data = model.x[rows] - 0.5, model.looseness[rows], weights, model.x.new_tensor(logs)
+        if isinstance(groups[0].kernel, str) and model.backend == "auto":
+            return _closed_form(groups[0], *data)
+        return _by_autograd(groups[0].kernel, *data)
+
+
+def _integrated(factor: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus the log of |K|^(-1/2) (w'K^-1 w)^(-s/2) summed over the weights (b, s, r) that are not all zero.
+
+    Returns:
+        That value (b,), the number (b,) of such weights, and L^-1 w over each weight's estimated deviation (b, s, r).
+    """
+    solved, varying = solve_lower(factor, weights), (weights != 0).any(1)
+    amplitude, count = torch.where(varying, solved.square().mean(1), 1.0), varying.sum(1)
+    value = count * factor.diagonal(dim1=1, dim2=2).log().sum(1) + weights.shape[1] / 2 * amplitude.log().sum(1)
+    return value, count, solved * amplitude.rsqrt()[:, None]
+
+
+def _closed_form(group: Group, x: Tensor, looseness: Tensor, weights: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """Values (b,), and gradients (b, d + 1) as tr((K^-1 - aa') dK) / 2 with a = K^-1 w over its deviation."""
+    scaled, nuggets = x * logs[:, None, :-1].exp(), logs[:, -1:].exp() * looseness
+    unscaled = dataclasses.replace(group, scales=torch.ones_like(group.scales))
+    matrix = torch.stack([correlation_matrix(points, unscaled) for points in scaled])
+    matrix.diagonal(dim1=1, dim2=2).add_(nuggets)
+    factor = cholesky(matrix.mT)[0]  # symmetric, and LAPACK takes this layout as it is
+    value, count, solved = _integrated(factor, weights)
+    a = torch.linalg.solve_triangular(factor.mT, solved, upper=True)
+    pairs = torch.cholesky_inverse(factor).mT.mul_(count[:, None, None]).baddbmm_(a, a.mT, alpha=-1)
+    by_nugget = 0.5 * (pairs.diagonal(dim1=1, dim2=2) * nuggets).sum(1, keepdim=True)
+    if group.kernel == "gaussian":  # its slope is minus itself
+        pairs.mul_(matrix.neg_())
+    else:
+        pairs.mul_(kernels.slope(group.kernel, kernels.squared_distances(scaled, scaled)))
+    pairs.diagonal(dim1=1, dim2=2).zero_()
+    by_scales = 2 * (scaled * (scaled * pairs.sum(2, keepdim=True) - pairs @ scaled)).sum(1)
+    return value, torch.cat([by_scales, by_nugget], 1)
+
+
+def _by_autograd(kernel: Any, x: Tensor, looseness: Tensor, weights: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
+    """`_closed_form` through a GPyTorch kernel."""
+    if isinstance(kernel, str):
+        from torchfgp.gp.gpytorch_kernels import as_gpytorch
+
+        kernel = as_gpytorch(kernel).to(x.device)
+    with torch.enable_grad():
+        logs.requires_grad_()
+        scaled = x * logs[:, None, :-1].exp()
+        matrix = add_diagonal(kernels.correlation(kernel, scaled, scaled), logs[:, -1:].exp() * looseness)
+        value = _integrated(cholesky(matrix)[0], weights)[0]
+        return value.detach(), torch.autograd.grad(value.sum(), logs)[0]
