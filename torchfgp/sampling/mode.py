@@ -63,12 +63,16 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
     near = None if start is None else read_start(start, target.size)
     budget = require_count(budget, "budget")
     search = Evolution(evaluate, rng, require_count(restarts, "restarts"), near)
-    search.climb(budget)
+    cause = f"it had used {budget:,} evaluations; raise budget"
+    try:
+        search.climb(budget)
+    except KeyboardInterrupt:
+        cause = "it was interrupted"
     order = np.argsort(-search.best_density)
     points, densities = search.best[order], search.best_density[order]
     problems = []
     if search.active[order[0]]:
-        problems.append(f"the search for the mode was still climbing after {budget:,} evaluations; raise budget")
+        problems.append(f"the search for the mode was still climbing when {cause}")
     factor, flaw = laplace(evaluate.density, rng, points[0], densities[0], search.factor[order[0]])
     if flaw is None:
         distance = np.linalg.norm(np.linalg.solve(factor, (points - points[0]).T), axis=0)
