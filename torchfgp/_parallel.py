@@ -1,9 +1,10 @@
 """Spreading work: over threads for compiled code that releases the GIL, and over the user's executor for tasks."""
 
+import collections
 import concurrent.futures
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -48,20 +49,35 @@ def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> N
 
 
 def run_tasks(
-    executor: Any, function: Callable[[Any, Any], Result], shared: Any, items: Sequence[Any]
+    executor: Any, function: Callable[[Any, Any], Result], shared: Any, items: Iterable[Any]
 ) -> Iterator[Result]:
-    """Yield `function(shared, item)` for each item, in order.
+    """Yield `function(shared, item)` for each item, in order. Only a few items are taken ahead of their results.
 
     `executor` is None, a `concurrent.futures.Executor` or a Dask `Client`, which sends `shared` to each worker once.
     """
     if executor is None:
         yield from (function(shared, item) for item in items)
         return
-    if not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}")
-    futures = [executor.submit(function, shared, item) for item in items]
+    submit, ahead = _submitter(require_executor(executor), function, shared)
+    waiting: collections.deque[Any] = collections.deque()
     try:
-        yield from (future.result() for future in futures)
+        for item in items:
+            waiting.append(submit(item))
+            if len(waiting) > ahead:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     finally:
-        for future in futures:
+        for future in waiting:
             future.cancel()
+
+
+def require_executor(executor: Any) -> Any:
+    """Check a user's `executor=`."""
+    if executor is not None and not hasattr(executor, "submit"):
+        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}")
+    return executor
+
+
+def _submitter(executor: Any, function: Callable[[Any, Any], Any], shared: Any) -> tuple[Callable[[Any], Any], int]:
+    return lambda item: executor.submit(function, shared, item), 4 * (os.cpu_count() or 1)

@@ -2,16 +2,22 @@
 
 A few hundred target runs are each predicted from their nearest other runs, drawn from the whole ensemble, so the cost
 does not grow with it beyond the neighbour search.
+
+With each target's error e and variance v, the score is the mean of two terms: the negative log of a Laplace density with
+its amplitude profiled out, mean(log v) / 2 + log mean(|e| / sqrt(v)), and the log of the RMSE. The density alone gives
+up accuracy where the simulator is not stationary, and the RMSE alone leaves the variances undetermined.
 """
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
+from torchfgp._parallel import run_tasks
 from torchfgp.gp import conditionals_fast, kernels, local
 from torchfgp.gp.group import Group, on_fast_path, settings
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
@@ -21,8 +27,7 @@ from torchfgp.neighbors import NeighborIndex
 LOG_SCALES = (-10.0, 7.0)
 LOG_NUGGETS = (float(np.log(1e-12)), float(np.log(100.0)))
 _PRIOR_SD = 3.0  # of a log scale about its group's mean; it matters only for small ensembles
-POWER = 1.0
-MIX = 0.0
+_WIDEST = 48  # a group is scored on this many of its leading weights
 
 
 def parameters(groups: list[Group]) -> np.ndarray:
@@ -50,6 +55,9 @@ class Conditionals:
         weights: Weights (n, R), in units where their squared errors add up to the outputs'.
         targets: The runs (T,) that are scored.
         free: Which of the d scales and the nugget are estimated (d + 1,).
+        importance: How many runs each target stands for (T,); None is equally many.
+        noise: Draws (C, R) of the simulator's noise, from repeated runs, which inform the nugget.
+        executor: Where the groups are fitted; None is here.
     """
 
     x: Tensor
@@ -57,8 +65,11 @@ class Conditionals:
     weights: Tensor
     targets: Tensor
     free: np.ndarray
+    importance: np.ndarray | None = None
+    noise: Tensor | None = None
     search: str = "auto"
     backend: str = "auto"
+    executor: Any = None
 
     def neighbors(self, groups: list[Group], count: int) -> Tensor:
         """Each target's nearest other runs (G, T, m) in each group's scaled space."""
@@ -104,44 +115,52 @@ class Conditionals:
         self, groups: list[Group], rows: Tensor, evaluations: int, tolerance: float = 2e-3
     ) -> tuple[list[Group], np.ndarray]:
         """Improve each group with its neighbours (G, T, m) held fixed. Returns the groups and their scores (G,)."""
+        if self.executor is not None and len(groups) > 1:
+            items = [
+                ([group], near[None].clone(), evaluations, tolerance) for group, near in zip(groups, rows, strict=True)
+            ]
+            results = list(run_tasks(self.executor, _fit_task, dataclasses.replace(self, executor=None), items))
+            return [fitted[0] for fitted, _ in results], np.concatenate([score for _, score in results])
+        scored = [dataclasses.replace(group, stop=min(group.stop, group.start + _WIDEST)) for group in groups]
         start, d = parameters(groups), self.x.shape[1]
         low, high = (np.where(self.free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], start) for i in (0, 1))
-        start = np.clip(start, low, high)
-        pulled = np.append(self.free[:-1], False)
+        start, pulled = np.clip(start, low, high), np.append(self.free[:-1], False)
         prior = (np.diag(pulled) - np.outer(pulled, pulled) / max(1, pulled.sum())) / (_PRIOR_SD**2 * len(self.targets))
-        first = _score(self.evaluate(groups, start, rows))
-        pending = [first]
+        pending = [self._score(scored, start, rows)]
+        # The spread of the targets' gradients estimates the curvature, as for any likelihood.
+        curvature = pending[0][2] + prior + np.diag([3e-3] * d + [3e-4])
 
         def objective(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            near = rows if len(which) == len(groups) else rows[torch.from_numpy(which)]
-            value, each = pending.pop() if pending else _score(self.evaluate([groups[i] for i in which], logs, near))
-            return value + 0.5 * (logs @ prior * logs).sum(1), each.mean(1) + logs @ prior
+            near = rows if len(which) == len(groups) else rows[torch.from_numpy(which).to(rows.device)]
+            value, gradient, _ = pending.pop() if pending else self._score([scored[i] for i in which], logs, near)
+            return value + 0.5 * (logs @ prior * logs).sum(1), gradient + logs @ prior
 
-        # The spread of the targets' gradients estimates the curvature, as for any likelihood.
-        curvature = first[1].swapaxes(1, 2) @ first[1] / len(self.targets) + prior + np.diag([3e-3] * d + [3e-4])
-        steps = np.array([1.0] * d + [4.0])
-        best = minimize(
-            objective,
-            start,
-            low,
-            high,
-            evaluations=evaluations,
-            tolerance=tolerance,
-            longest_step=steps,
-            curvature=curvature,
-        )
+        limits = {"evaluations": evaluations, "tolerance": tolerance, "longest_step": np.array([1.0] * d + [4.0])}
+        best = minimize(objective, start, low, high, curvature=curvature, **limits)
         return with_parameters(groups, best.point), best.value
 
+    def _score(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The scores (G,), their gradients (G, d + 1), and the second moments of the targets' gradients."""
+        terms = self.evaluate(groups, logs, rows)
+        mass = np.ones(terms.shape[2]) if self.importance is None else self.importance
+        mass = mass / mass.sum()
+        if self.noise is not None:  # each draw of the noise is one more error, whose variance is the nugget
+            extra = np.zeros((2, len(groups), len(self.noise), terms.shape[3]))
+            extra[0, :, :, 0] = extra[0, :, :, -1] = np.exp(logs[:, -1:])
+            extra[1, :, :, 0] = [as_numpy(self.noise[:, group.columns].square().sum(1)) for group in groups]
+            mass = np.append(mass, np.full(len(self.noise), 1 / max(len(mass), len(self.noise))))
+            terms, mass = np.concatenate([terms, extra], 2), mass / mass.sum()
+        variance, squared = terms[0, ..., 0] + 1e-300, terms[1, ..., 0] + 1e-60
+        size = np.sqrt(squared / variance)
+        typical, error = (size * mass).sum(1, keepdims=True), (squared * mass).sum(1, keepdims=True)
+        value = (np.log(variance) * mass).sum(1) + np.log(typical**2 * error)[:, 0]
+        each = ((1 - size / typical) / variance)[..., None] * terms[0, ..., 1:]
+        each += (size / typical / squared + 1 / error)[..., None] * terms[1, ..., 1:]
+        weighted = (each * mass[:, None]).swapaxes(1, 2)
+        return value / 4, weighted.sum(2) / 4, weighted @ each / 16
 
-def _score(conditionals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean negative log-density (G,) with the amplitude profiled out, and each target's gradient (G, T, d + 1)."""
-    (variance, squared), (d_variance, d_squared) = conditionals[..., 0], conditionals[..., 1:]
-    variance, squared = variance + 1e-300, squared + 1e-60
-    ratio = (squared / variance) ** POWER
-    share = ratio / ratio.mean(1, keepdims=True)
-    value = 0.5 * np.log(variance).mean(1) + 0.5 / POWER * np.log(ratio.mean(1))
-    each = 0.5 * (((1 - share) / variance)[..., None] * d_variance + (share / squared)[..., None] * d_squared)
-    if MIX:
-        value = (1 - MIX) * value + MIX * 0.5 * np.log(squared.mean(1))
-        each = (1 - MIX) * each + MIX * 0.5 * d_squared / squared.mean(1)[:, None, None]
-    return value, each
+
+def _fit_task(
+    problem: Conditionals, arguments: tuple[list[Group], Tensor, int, float]
+) -> tuple[list[Group], np.ndarray]:
+    return problem.fit(*arguments)

@@ -64,6 +64,7 @@ class ExactFactors:
         run_ranges(lambda a, b: _solve(*arrays, a, b), len(scales) * -(-len(queries) // LANES), 3 * len(x) ** 2)
         return mean, share
 
+    @functools.cached_property
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each run's mean (n, R) given the others, and its variance (n, G) over the amplitude, nugget included."""
         means, shares = [], []

@@ -12,6 +12,7 @@ A scale is a reciprocal range, and the Matérn forms have no sqrt(2 nu). A stati
 name on the torch path; `gpytorch_kernels.as_gpytorch` goes the other way.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,11 @@ def require_kernel(kernel: Kernel) -> Kernel:
     if not getattr(kernel, "is_stationary", False):
         raise InputError(f"kernel must be one of {', '.join(NAMES)} or a stationary GPyTorch kernel, not {kernel!r}")
     return kernel
+
+
+def frozen_copy(kernel: Kernel, device: torch.device) -> Kernel:
+    """A GPyTorch kernel as a float64 copy without gradients, so that the user's own is never changed."""
+    return kernel if isinstance(kernel, str) else copy.deepcopy(kernel).to(device, torch.float64).requires_grad_(False)
 
 
 def forms(kernels: list[str]) -> np.ndarray:

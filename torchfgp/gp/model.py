@@ -180,14 +180,20 @@ class WeightModel:
         return results[0] if len(results) == 1 else tuple(np.concatenate(c) for c in zip(*results, strict=True))
 
     def leave_one_out(self, rows: Tensor, neighbors: int | None = None) -> tuple[Tensor, Tensor]:
-        """Means and variances (T, R) of some runs' weights, each given the other runs."""
-        nuggets = self.nuggets * self.looseness[rows, None]  # (T, G)
+        """Means and variances (T, R) of a new run at some of the runs' inputs, each given the other runs."""
+        mean, latent, nugget = self.leave_one_out_parts(rows, neighbors)
+        return mean, latent + nugget
+
+    def leave_one_out_parts(self, rows: Tensor, neighbors: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """`leave_one_out` with the variance split into the GP's own and the nugget's."""
         if self.neighbor_count(neighbors) == len(self.x):
-            mean, share = (part[rows] for part in self.factors.leave_one_out())
-            amplitude, share = self.factors.amplitude, (share - nuggets).clamp_min(0)
+            mean, share = (part[rows] for part in self.factors.leave_one_out)
+            amplitude = self.factors.amplitude.expand_as(mean)
+            share = (share - self.nuggets * self.looseness[rows, None]).clamp_min(0)
         else:
             mean, amplitude, share = self.parts(self.x[rows], neighbors, exclude=rows)
-        return _combine(self.x[rows], mean, amplitude, share + nuggets, False, *self._terms)
+        mean, latent = _combine(self.x[rows], mean, amplitude, share, False, *self._terms)
+        return mean, latent, _combine(self.x[rows], mean, amplitude, 0 * share, True, *self._terms)[1]
 
     def restricted(self, rows: Any) -> "WeightModel":
         """The exact GP on some of the runs, which is smooth in the query however large the ensemble."""
