@@ -9,6 +9,11 @@ from torchfgp._version import VERSION as __version__
 _EXPORTS = {
     "Emulator": "emulators",
     "Prediction": "emulators",
+    "Discrepancy": "calibration",
+    "Observations": "calibration",
+    "Posterior": "calibration",
+    "calibrate": "calibration",
+    "history_match": "calibration",
     "load": "io",
     "quiet": "_support",
 }

@@ -1,0 +1,52 @@
+"""History matching against brute force."""
+
+import numpy as np
+import pytest
+import torch
+
+import torchfgp as fgp
+from torchfgp.errors import DataWarning, InputError
+
+
+def test_implausibility_is_joint_over_outputs_and_experiments(linear, normal):
+    emulator, x, y = linear(), [0.2, 0.7], np.random.default_rng(0).normal(size=(2, 12))
+    y[0, 3], scores = np.nan, []
+    for control, values in zip(x, y, strict=True):
+        mean, covariance = normal(emulator, [control, 0.4])
+        scores += list(np.abs(values - mean) / np.sqrt(covariance.diagonal() + 4 + 9))
+    for rank in (1, 2):
+        wave = fgp.history_match(emulator, fgp.Observations(y, x, sd=2), parameters=[1], discrepancy_sd=3, rank=rank)
+        assert wave.implausibility([0.4]).item() == pytest.approx(np.sort(np.nan_to_num(scores))[-rank])
+
+
+def test_draws_fill_the_region_and_waves_only_shrink_it(linear, normal):
+    emulator, grid = linear(error=1e-4), np.random.default_rng(0).random((100_000, 2))
+    y = normal(emulator, [0.3, 0.6])[0]
+    first = fgp.history_match(emulator, fgp.Observations(np.where(np.arange(12) < 1, y, np.nan), sd=0.01))
+    second = fgp.history_match(
+        emulator, fgp.Observations(np.where(np.arange(12) > 8, y, np.nan), sd=0.1), previous=first
+    )
+    for wave in (first, second):
+        left = grid[wave.plausible(grid).numpy()]
+        assert wave.plausible([0.3, 0.6]).all() and wave.plausible(wave.theta).all() and first.plausible(left).all()
+        assert wave.fraction == pytest.approx(len(left) / len(grid), rel=0.3)
+        assert (np.abs(wave.theta.mean(0).numpy() - left.mean(0)) < 0.2 * left.std(0)).all()
+        np.testing.assert_allclose(wave.theta.std(0), left.std(0), rtol=0.15)
+    assert second.fraction < first.fraction < 0.5
+
+
+def test_an_empty_region_is_reported(linear):
+    with pytest.warns(DataWarning, match="rules out every input"):
+        wave = fgp.history_match(linear(), fgp.Observations(np.full(12, 50.0), sd=0.1))
+    assert wave.fraction == 0 and wave.theta.shape == (0, 2)
+    with pytest.raises(InputError, match="known noise"):
+        fgp.history_match(linear(), fgp.Observations(np.zeros(12)))
+
+
+def test_a_wave_is_saved(fitted, tmp_path):
+    emulator, simulator = fitted
+    observed = fgp.Observations(simulator([[1.5, 1.1, 220]]), sd=0.3)
+    wave = fgp.history_match(emulator, observed, fixed={"speed": 1.5}, count=20)
+    wave.save(tmp_path / "wave.fgp")
+    restored = fgp.load(tmp_path / "wave.fgp")
+    assert torch.equal(restored.implausibility(restored.theta), wave.implausibility(wave.theta))

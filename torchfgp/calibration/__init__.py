@@ -1,0 +1,22 @@
+"""Calibration and history matching: which simulator inputs explain the measurements; see docs/calibration.md."""
+
+from torchfgp.calibration.discrepancy import Discrepancy
+from torchfgp.calibration.fit import calibrate
+from torchfgp.calibration.history import Wave, history_match
+from torchfgp.calibration.observations import Observations
+from torchfgp.calibration.posterior import Posterior
+from torchfgp.calibration.prediction import CalibratedPrediction
+from torchfgp.calibration.problem import Problem
+from torchfgp.calibration.summary import Summary
+
+__all__ = [
+    "CalibratedPrediction",
+    "Discrepancy",
+    "Observations",
+    "Posterior",
+    "Problem",
+    "Summary",
+    "Wave",
+    "calibrate",
+    "history_match",
+]

@@ -1,0 +1,178 @@
+"""The likelihood and the predictions of an emulator whose outputs are weights on a basis."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from torchfgp._checks import as_numpy
+from torchfgp._support import listing, warn
+from torchfgp.calibration.arrays import Array, Constants, tensor
+from torchfgp.calibration.bias import FittedBias, IntegratedBias
+from torchfgp.calibration.discrepancy import Shapes, read_discrepancy
+from torchfgp.calibration.experiments import Measurements, match_controls, places_of
+from torchfgp.calibration.gaussian import SiteLikelihood, Solved
+from torchfgp.calibration.observations import read_controls
+from torchfgp.calibration.prediction import BasisPart, CalibratedPrediction, NoisePart
+from torchfgp.calibration.priors import Builtin
+from torchfgp.calibration.sites import Survey, block_scales, build_sites, group_experiments, misfit_message
+from torchfgp.calibration.terms import MEMORY, Setup
+from torchfgp.errors import ExtrapolationWarning
+
+_NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, relative to the ensemble's
+
+
+class EmulatedTerm:
+    """Equations 6 and 10 of the FlaGP paper, with the emulator's variance; see `terms.Term`.
+
+    Args:
+        setup: The emulator and its measurements.
+        exact: Never move a negligible weight to the diagonal, nor pool nearly equal variances.
+    """
+
+    def __init__(self, setup: Setup, *, exact: bool = False) -> None:
+        emulator, choice = setup.emulator, read_discrepancy(setup.discrepancy)
+        self.inputs, self.outputs, self.model = emulator.inputs_, emulator.outputs_, emulator.model_
+        self.neighbors, self.columns = setup.neighbors, setup.columns
+        self.controls = [column for column in range(len(self.inputs.low)) if column not in setup.columns]
+        self.labels = [self.inputs.labels[column] for column in self.controls]
+        self.data = data = Measurements(emulator, setup.observations, self.labels)
+        self.groups = group_experiments(data.experiments)
+        self._place_sites(np.stack([data.experiments[members[0]].controls for members in self.groups]))
+
+        weight_sd = as_numpy(self.model.weights.std(0))
+        spread = np.sqrt(weight_sd**2 @ data.basis**2 + data.residual / data.inflation)
+        scales = block_scales(data, spread)
+        self.shapes = None if choice is None else Shapes(choice, self.outputs, spread[: len(self.outputs.mean)])
+        shapes = np.zeros((0, len(spread))) if self.shapes is None else data.evaluate(self.shapes.at)
+        self.sites = build_sites(data, self.groups, shapes, spread, scales)
+        survey = Survey(self.sites, weight_sd, scales)
+        typical = None if exact else self._typical_variances(setup.probes)
+        self.likelihood = SiteLikelihood(self.sites, survey.floors, typical)
+
+        self.bias: IntegratedBias | FittedBias | None = None
+        if choice is not None and choice.method == "integrated":
+            labels = [label for label, varies in zip(self.labels, self._varies, strict=True) if varies]
+            self.bias = IntegratedBias(self._site_unit[:, self._varies], labels, choice.kernel, scales[-1], len(shapes))
+        elif choice is not None:
+            self.bias = FittedBias(self._site_unit[:, self._varies], choice.kernel, self.sites)
+        names = [f"noise_sd[{block}]" if block else "noise_sd" for block in data.blocks]
+        self.nuisances = {name: Builtin.half_cauchy(_NOISE_SHARE * s) for name, s in zip(names, scales, strict=False)}
+        self.nuisances |= {} if self.bias is None else self.bias.nuisances
+        self.size = self.likelihood.size + 6 * len(self.sites) * len(weight_sd) + (self.bias.size if self.bias else 0)
+        self.concerns: list[str | Warning] = list(self._outside(np.stack([e.controls for e in data.experiments])))
+        if misfits := [index for site in survey.misfits for index in self.groups[site]]:
+            self.concerns.append(misfit_message(misfits, choice is not None))
+
+    def _place_sites(self, controls: np.ndarray) -> None:
+        """Prepare the map from parameters and the (S, C) sites to the emulator's unit cube."""
+        self._low, width = as_numpy(self.inputs.low), as_numpy(self.inputs.high - self.inputs.low)
+        self._slope = (width > 0) / np.where(width > 0, width, 1.0)
+        self._varies = width[self.controls] > 0
+        self._site_unit = self._unit_controls(controls)
+        self._constants = Constants(
+            low=self._low[self.columns], spread=np.diag(self._slope)[self.columns], base=self._base(self._site_unit)
+        )
+
+    def _unit_controls(self, controls: np.ndarray) -> np.ndarray:
+        return (controls - self._low[self.controls]) * self._slope[self.controls]
+
+    def _base(self, unit_controls: np.ndarray) -> np.ndarray:
+        """(M, 1, d) points of the unit cube, with zeros for the parameters."""
+        return (unit_controls @ np.eye(len(self._low))[self.controls])[:, None]
+
+    def _outside(self, controls: np.ndarray) -> list[Warning]:
+        """A warning, if any of the (M, C) controls lie well outside the ensemble."""
+        low = self._low[self.controls]
+        moved = ~np.isclose(controls, low, rtol=1e-6, atol=0)
+        outside = np.where(self._varies, np.abs(self._unit_controls(controls) - 0.5) > 0.5 + self.inputs.margin, moved)
+        if not outside.any():
+            return []
+        names = listing([label for label, out in zip(self.labels, outside.any(0), strict=True) if out])
+        return [
+            ExtrapolationWarning(
+                f"row(s) {listing(outside.any(1).nonzero()[0].tolist())} of x lie well outside the ensemble in "
+                f"{names}; check the units, since the emulator extrapolates there"
+            )
+        ]
+
+    def _typical_variances(self, probes: np.ndarray) -> np.ndarray:
+        """(draws, R) variances of the weights at prior draws, which take the sites in turn."""
+        c = self._constants.numpy
+        unit = (probes - c.low) @ c.spread + c.base[np.arange(len(probes)) % len(c.base), 0]
+        return self.model.moments_numpy(unit.clip(-1e4, 1e4), self.neighbors)[1]
+
+    def moments(self, theta: Array, base: Array = None, neighbors: int | None = None) -> tuple[Array, Array]:
+        """(S, Q, R) means and variances of the weights at (Q, T) inputs, at the sites or at another `base`."""
+        c = self._constants.like(theta)
+        unit = ((theta - c.low) @ c.spread + (c.base if base is None else base)).clip(-1e4, 1e4)
+        evaluate = self.model.moments_numpy if isinstance(unit, np.ndarray) else self.model.moments
+        mean, variance = evaluate(unit.reshape(-1, unit.shape[2]), self.neighbors if base is None else neighbors)
+        return mean.reshape(*unit.shape[:2], -1), variance.reshape(*unit.shape[:2], -1)
+
+    def _solve(self, theta: Array, nuisance: Array) -> tuple[Solved, Array, Array]:
+        """The sites solved without discrepancy, the weights' means, and the nuisances of the discrepancy."""
+        mean, variance = self.moments(theta)
+        blocks = len(self.data.blocks)
+        return self.likelihood(mean, variance, nuisance[:, :blocks] ** 2), mean, nuisance[:, blocks:]
+
+    def log_likelihood(self, theta: Array, nuisance: Array) -> Array:
+        """(Q,) log-likelihoods at (Q, T) inputs and (Q, K) nuisances."""
+        solved, mean, own = self._solve(theta, nuisance)
+        return solved.log_density if self.bias is None else solved.log_density + self.bias.log_gain(solved, mean, own)
+
+    def predict(
+        self, theta: np.ndarray, nuisance: np.ndarray, x: Any, coords: Any, neighbors: int | None
+    ) -> CalibratedPrediction:
+        """Mix the predictions of (S, T) and (S, K) posterior draws at controls `x`, or at the measured ones."""
+        outputs, device = self.outputs.at(coords), self.outputs.mean.device
+        controls = np.stack([e.controls for e in self.data.experiments]) if x is None else self._read(x)
+        distinct, copy_of = np.unique(self._unit_controls(controls), axis=0, return_inverse=True)
+        mean, variance = (
+            tensor(part[copy_of.reshape(-1)].swapaxes(0, 1), device)
+            for part in self.moments(theta, self._base(distinct), neighbors)
+        )
+        residual = outputs.residual_variance * outputs.inflation
+        emulator = BasisPart(mean, variance.sqrt(), outputs.basis, outputs.mean, outputs.inflation.sqrt(), residual)
+        discrepancy = None
+        if self.bias is not None and self.shapes is not None:
+            new = self._unit_controls(controls)[:, self._varies]
+            step = max(1, MEMORY // (self.size + 4 * len(new) * len(self.sites) * len(self.shapes.on_grid) ** 2))
+            spans = [slice(start, start + step) for start in range(0, len(theta), step)]
+            parts = [self.bias.predict(*self._solve(theta[span], nuisance[span]), new) for span in spans]
+            weights, root = (tensor(np.concatenate(column), device) for column in zip(*parts, strict=True))
+            shapes = self.shapes.at(None if coords is None else as_numpy(outputs.coords))
+            discrepancy = BasisPart(weights, root, tensor(shapes, device))
+        noise = self._noise(nuisance, places_of(outputs), None if x is None else len(controls))
+        return CalibratedPrediction(emulator, discrepancy, noise, outputs.shape, outputs.transform)
+
+    def _read(self, x: Any) -> np.ndarray:
+        values, names = read_controls(x, None)
+        assert values is not None
+        if np.ndim(x) == 1 and names is None and len(values) == len(self.labels):
+            values = values.T
+        controls = match_controls(values, names, self.inputs, self.labels, len(values))
+        for warning in self._outside(controls):
+            warn(str(warning), type(warning))
+        return controls
+
+    def _noise(self, nuisance: np.ndarray, places: np.ndarray, queries: int | None) -> NoisePart:
+        """Each place takes the noise of the nearest measured point; new controls take the experiments' average."""
+        data, device, blocks = self.data, self.outputs.mean.device, np.arange(len(self.data.blocks))
+        extent = np.ptp(data.places, axis=0)
+        extent[extent == 0] = 1
+        tables, nearest = [], {}
+        for experiment in data.experiments:
+            if len(experiment.points):
+                key = experiment.points.tobytes()
+                if key not in nearest:
+                    nearest[key] = KDTree(data.places[experiment.points] / extent).query(places / extent)[1]
+                at = nearest[key]
+                tables.append(np.vstack([experiment.variance[at], experiment.block[at] == blocks[:, None]]))
+        average = np.mean(tables, axis=0)
+        if queries is None:
+            own = iter(tables)
+            table = tensor(np.stack([next(own) if len(e.points) else average for e in data.experiments]), device)
+        else:
+            table = tensor(average, device).expand(queries, -1, -1)
+        return NoisePart(table[:, 0], tensor(nuisance[:, : len(blocks)] ** 2, device), table[:, 1:])
