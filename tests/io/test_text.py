@@ -178,6 +178,11 @@ def test_limits(read, monkeypatch, module, limit):
         read(CLEAN)
 
 
+def test_a_suffix_picks_columns(read, tmp_path):
+    read(CLEAN)
+    assert read_table(f"{tmp_path / 'table.txt'}:B,0").values.tolist() == [row[::-1] for row in VALUES]
+
+
 def test_a_missing_file_suggests_its_neighbour(read, tmp_path):
     read(CLEAN)
     with pytest.raises(FileError, match=r"did you mean 'table\.txt'"):

@@ -26,9 +26,14 @@ _UNREAD = {
 _SUFFIXES = {".npy": "NumPy", ".npz": "npz", ".mat": "MATLAB", ".xlsx": "Excel", ".h5": "HDF5", ".hdf5": "HDF5"}
 
 
+def is_zarr(path: Path) -> bool:
+    """Whether a path is a Zarr folder."""
+    return path.is_dir() and any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def find_format(path: Path) -> str:
     """A file's format, from its first bytes or else its suffix."""
-    if path.is_dir() and any((path / mark).exists() for mark in ("zarr.json", ".zarray", ".zgroup")):
+    if is_zarr(path):
         return "Zarr"
     if not path.is_file():
         raise FileError(f"{path} is not a regular file; give a file, or use read_runs for a folder of runs")

@@ -1,5 +1,6 @@
 """The public readers: one table, or a folder with one file a run."""
 
+import dataclasses
 import numbers
 import re
 from collections.abc import Sequence
@@ -37,7 +38,8 @@ def read_table(
     The layout is worked out from the file. Where that is ambiguous, the error names the option that settles it.
 
     Args:
-        path: The file; `file:name` picks one of several variables or sheets.
+        path: The file; `file:name` picks one of several variables or sheets, or columns of a text table
+            (`shot.txt:time,speed` or `shot.txt:0,3`).
         columns: Keep these, by name in any case or by position from 0. Positions do not count the run ids.
         transpose: The file has one column a run.
         header: Whether the first row names the columns.
@@ -55,7 +57,10 @@ def read_table(
     kind = find_format(file)
     if kind == "text":
         if name is not None:
-            raise FileError(f"{file} is a text table, with no variables or sheets; leave out ':{name}'")
+            if columns is not None:
+                raise InputError(f"both columns and ':{name}' choose columns of {file}; give only one of them")
+            picked = [int(word) if re.fullmatch(r"-?[0-9]{1,9}", word) else word for word in name.split(",")]
+            options = dataclasses.replace(options, columns=picked)
         try:
             return to_table(open_text(file, options), options)
         except OSError as error:

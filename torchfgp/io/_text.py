@@ -54,7 +54,7 @@ def split(text: str, delimiter: str) -> list[str]:
     return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
 
 
-def _find_encoding(data: bytes) -> tuple[str, bool]:
+def find_encoding(data: bytes) -> tuple[str, bool]:
     """The encoding, and whether it is only a guess."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
@@ -156,7 +156,7 @@ def open_text(path: Path, options: Options) -> Sheet:
     if size > MAX_TEXT_BYTES:
         raise FileError(f"{path} has {size:,} bytes and the limit for text is {MAX_TEXT_BYTES:,}; use .npy or HDF5")
     data = path.read_bytes()
-    encoding, guessed = (options.encoding, False) if options.encoding else _find_encoding(data)
+    encoding, guessed = (options.encoding, False) if options.encoding else find_encoding(data)
     lines: Iterator[Line] = (line for line in _lines(data, encoding, path) if line[0] > options.skip)
     head: list[Line] = []
     uncommented = 0

@@ -1,10 +1,11 @@
 """Writing tables: whole or not at all, with every digit, a block at a time."""
 
+import contextlib
 import csv
-import itertools
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -26,67 +27,80 @@ def _as_text(label: object) -> str:
     return f"'{text}" if risky else text
 
 
-def _blocks(values: Any) -> Iterator[np.ndarray]:
-    shape = None
-    for block in values if isinstance(values, Iterator) else [values]:
+class _Writer:
+    """Takes blocks of rows, all of one shape."""
+
+    def __init__(
+        self, file: IO[Any], names: Sequence[Any] | None, ids: Sequence[Any] | None, delimiter: str | None
+    ) -> None:
+        self.file, self.names, self.ids, self.delimiter = file, names, ids, delimiter
+        self.rows, self.labelled = 0, ids is not None
+        self.shape: tuple[int, ...] | None = None
+
+    def __call__(self, values: Any) -> None:
         try:
-            array = np.asarray(block.detach().cpu() if hasattr(block, "detach") else block)
-            array = np.atleast_1d(array.astype(np.float64, casting="same_kind", copy=False))
+            block = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+            block = np.atleast_1d(block.astype(np.float64, casting="same_kind", copy=False))
         except (TypeError, ValueError) as error:
             raise InputError(f"values must be a rectangular array of real numbers ({error})") from error
-        if shape not in (None, array.shape[1:]):
-            raise InputError(f"values has a block with rows of shape {array.shape[1:]} after rows of shape {shape}")
-        shape = array.shape[1:]
-        yield array
-    if shape is None:
-        raise InputError("values gave no blocks; there is nothing to write")
+        if self.shape not in (None, block.shape[1:]):
+            raise InputError(f"values has rows of shape {block.shape[1:]} after rows of shape {self.shape}")
+        if self.delimiter is None:
+            self._write_npy(block)
+        else:
+            self._write_text(block.reshape(len(block), math.prod(block.shape[1:])), self.delimiter)
+        self.rows, self.shape = self.rows + len(block), block.shape[1:]
+
+    def _write_npy(self, block: np.ndarray) -> None:
+        header = {"descr": "<f8", "fortran_order": False, "shape": (self.rows + len(block), *block.shape[1:])}
+        self.file.seek(0)  # NumPy pads the header so that the row count can grow in place
+        np.lib.format.write_array_header_1_0(self.file, header)
+        self.file.seek(0, 2)
+        self.file.write(np.ascontiguousarray(block, dtype="<f8").data)
+
+    def _header(self, width: int) -> list[str]:
+        names = [f"y{column}" for column in range(width)] if self.names is None else list(map(_as_text, self.names))
+        if len(names) != width or not width:
+            raise InputError(f"names has {len(names)} entries but values has {width} columns; give one name a column")
+        # Without an id column, a reader would take these names for data, or the first column for ids.
+        self.labelled |= is_id_name(names[0]) or any(_numbers.kind(name) != "text" for name in names)
+        return ["run", *names] if self.labelled else names
+
+    def _write_text(self, block: np.ndarray, delimiter: str) -> None:
+        writer = csv.writer(self.file, delimiter=delimiter, lineterminator="\n")
+        if self.shape is None:
+            writer.writerow(self._header(block.shape[1]))
+        step = max(1, _CELLS_AT_ONCE // block.shape[1])
+        for start in range(0, len(block), step):
+            lines, first = block[start : start + step].tolist(), self.rows + start
+            if self.labelled:
+                labels = range(first, first + step) if self.ids is None else self.ids[first : first + step]
+                writer.writerows([_as_text(label), *line] for label, line in zip(labels, lines, strict=False))
+            else:
+                self.file.writelines(delimiter.join(map(repr, line)) + "\n" for line in lines)
 
 
-def _write_npy(path: Path, blocks: Iterator[np.ndarray]) -> None:
-    rows = 0
-    with path.open("wb") as file:
-        for block in blocks:  # NumPy pads the header so that the row count can grow in place
-            rows += len(block)
-            file.seek(0)
-            header = {"descr": "<f8", "fortran_order": False, "shape": (rows, *block.shape[1:])}
-            np.lib.format.write_array_header_1_0(file, header)
-            file.seek(0, 2)
-            file.write(np.ascontiguousarray(block, dtype="<f8").data)
-
-
-def _write_text(
-    path: Path, blocks: Iterator[np.ndarray], names: Sequence[Any] | None, ids: Sequence[Any] | None, delimiter: str
-) -> None:
-    first = next(blocks)
-    width = int(np.prod(first.shape[1:]))
-    header = [f"y{column}" for column in range(width)] if names is None else [_as_text(name) for name in names]
-    if len(header) != width or not width:
-        raise InputError(f"names has {len(header)} entries but values has {width} columns; give one name a column")
-    # Without an id column, a reader would take these headers for data, or their first column for ids.
-    labelled = ids is not None or is_id_name(header[0]) or any(_numbers.kind(name) != "text" for name in header)
-    labels = map(_as_text, itertools.count() if ids is None else ids)
-    rows, step = 0, max(1, _CELLS_AT_ONCE // width)
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter=delimiter, lineterminator="\n")
-        writer.writerow(["run", *header] if labelled else header)
-        for block in itertools.chain([first], blocks):
-            rows += len(block)
-            for start in range(0, len(block), step):
-                lines = block[start : start + step].reshape(-1, width).tolist()
-                if labelled:
-                    writer.writerows([label, *line] for line, label in zip(lines, labels, strict=False))
-                else:
-                    file.writelines(delimiter.join(map(repr, line)) + "\n" for line in lines)
-    if ids is not None and len(ids) != rows:
-        raise InputError(f"ids has {len(ids)} entries but values has {rows} rows; give one id a row")
-
-
-def require_table_path(path: PathLike) -> str:
-    """The suffix of a path that `write_table` can write."""
+def require_table_path(path: PathLike) -> str | None:
+    """The delimiter for a path that a table can be written to, or None for .npy."""
     suffix = Path(path).suffix.lower()
     if suffix != ".npy" and suffix not in _DELIMITERS:
         raise InputError(f"cannot write a table to {path}; end its name in .csv, .tsv or .npy")
-    return suffix
+    return _DELIMITERS.get(suffix)
+
+
+@contextlib.contextmanager
+def table_writer(path: PathLike, names: Sequence[Any] | None, ids: Sequence[Any] | None) -> Iterator[_Writer]:
+    """A function to call with each block of rows, so that several tables can be written side by side."""
+    delimiter = require_table_path(path)
+    with (
+        atomic_path(path) as scratch,
+        scratch.open("wb") if delimiter is None else scratch.open("w", encoding="utf-8", newline="") as file,
+    ):
+        yield (writer := _Writer(file, names, ids, delimiter))
+        if writer.shape is None:
+            raise InputError("values gave no blocks; there is nothing to write")
+        if ids is not None and len(ids) != writer.rows:
+            raise InputError(f"ids has {len(ids)} entries but values has {writer.rows} rows; give one id a row")
 
 
 def write_table(
@@ -101,13 +115,10 @@ def write_table(
             run as a formula gets a leading apostrophe.
         ids: One label a row, written as a first column called `run`.
     """
-    suffix = require_table_path(path)
     if isinstance(values, Table):
         names, ids = values.names if names is None else names, values.ids if ids is None else ids
     elif names is None and any(isinstance(name, str) for name in getattr(values, "columns", ())):
         names = list(values.columns)
-    with atomic_path(path) as scratch:
-        if suffix == ".npy":
-            _write_npy(scratch, _blocks(values))
-        else:
-            _write_text(scratch, _blocks(values), names, ids, _DELIMITERS[suffix])
+    with table_writer(path, names, ids) as write:
+        for block in values if isinstance(values, Iterator) else [values]:
+            write(block)
