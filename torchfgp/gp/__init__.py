@@ -3,5 +3,6 @@
 from torchfgp.gp.group import Group
 from torchfgp.gp.model import WeightModel
 from torchfgp.gp.subsets import SubsetEstimator
+from torchfgp.gp.vecchia import VecchiaEstimator
 
-__all__ = ["Group", "SubsetEstimator", "WeightModel"]
+__all__ = ["Group", "SubsetEstimator", "VecchiaEstimator", "WeightModel"]

@@ -109,7 +109,7 @@ def _block_latin_hypercube(x: np.ndarray, size: int, rng: np.random.Generator) -
 
 
 def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.ndarray) -> np.ndarray:
-    """The best log parameters (B, d + 1) of each group on its rows (B, s), reached through ever larger parts of them."""
+    """The best log parameters (B, d + 1) of each group on its rows (B, s), by way of ever more of them."""
     logs, d, sizes = parameters(groups), model.x.shape[1], [rows.shape[1]]
     low, high = (np.where(free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
     while sizes[0] >= 2 * max(_LEAST_WARM_START, 8 * d):
