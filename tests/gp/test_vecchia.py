@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import stats
 
+import torchfgp as fgp
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, VecchiaEstimator, WeightModel, kernels
 from torchfgp.gp.gpytorch_kernels import as_gpytorch
@@ -93,9 +94,12 @@ def test_a_simulated_process_gives_back_its_parameters():
     x = rng.random((1200, 3))
     y = 50 + 30 * x[:, 1] + 2 * np.linalg.cholesky(dense(x, truth)) @ rng.normal(size=1200)
     model = fit(x, y, kernel="matern52", trend="linear")
-    np.testing.assert_allclose(model.groups[0].scales, truth.scales, rtol=0.25)
+    ratios = (model.groups[0].scales / truth.scales).numpy()
+    # A bounded design pins down the scales' proportions and amplitude * scale^(2 nu) far better than a common factor.
+    np.testing.assert_allclose(ratios, 1, rtol=0.5)
+    np.testing.assert_allclose(ratios, ratios.mean(), rtol=0.12)
+    assert model.amplitude.item() * ratios[:2].mean() ** 5 == pytest.approx(4, rel=0.25)
     assert model.groups[0].nugget * model.amplitude.item() == pytest.approx(4e-3, rel=0.25)
-    assert model.amplitude.item() == pytest.approx(4, rel=0.6)
     np.testing.assert_allclose(model.trend[:, 0], [50, 0, 30, 0], atol=4)
 
 
@@ -108,14 +112,17 @@ def test_inert_inputs_are_dropped_but_a_faint_one_is_kept():
     assert fit(x, y, inert_range=None).groups[0].scales[3] > 0
 
 
-def test_the_variance_correction_calibrates_new_predictions():
-    x, new = np.random.default_rng(0).random((2, 4000, 3))
+def test_the_variance_correction_calibrates_a_wrong_kernel():
+    rng = np.random.default_rng(0)
+    x = rng.random((1500, 2))
+    y = np.linalg.cholesky(dense(x, group_at(np.log([15.0, 8.0, 1e-6]), "matern32"))) @ rng.normal(size=1500)
 
     def surprise(**options):
-        mean, variance = fit(x, np.exp(wavy(x) * x[:, 2]), subsample=400, **options).moments(tensor(new))
-        return abs(np.log(np.mean((mean[:, 0].numpy() - np.exp(wavy(new) * new[:, 2])) ** 2 / variance[:, 0].numpy())))
+        mean, variance = fit(x[:1000], y[:1000], kernel="matern12", subsample=200, **options).moments(tensor(x[1000:]))
+        return ((mean[:, 0] - tensor(y[1000:])).square() / variance[:, 0]).mean().item()
 
-    assert surprise() < 0.4 < surprise(correct_variance=False)
+    assert surprise() == pytest.approx(1, abs=0.25)
+    assert surprise(correct_variance=False) < 0.5
 
 
 def test_seeds_units_and_back_ends():
@@ -175,3 +182,15 @@ def test_too_few_steps_warn_and_too_few_runs_for_a_line_are_refused():
 def test_bad_options_are_named(option):
     with pytest.raises(InputError, match=option):
         VecchiaEstimator(**{option: -1})
+
+
+def test_the_emulator_takes_the_options_predicts_jointly_and_is_saved(tmp_path):
+    x, y = fgp.simulators.borehole.ensemble(1200, seed=0)
+    emulator = fgp.Emulator.scaled_vecchia(neighbors=60, fit_neighbors=20, subsample=500, trend="linear")
+    emulator.fit(x[:1000], y[:1000]).save(tmp_path / "model")
+    loaded = fgp.load(tmp_path / "model")
+    assert loaded.estimator == VecchiaEstimator(neighbors=20, subsample=500, trend="linear")
+    first, second = (one.predict(x[1000:], joint=True) for one in (emulator, loaded))
+    assert first.sample(2).equal(second.sample(2))
+    assert (first.mean - y[1000:]).square().mean().sqrt() < 0.005 * y.std()
+    assert 0.88 < ((first.mean - y[1000:]).abs() < 2 * first.sd).double().mean() < 0.995

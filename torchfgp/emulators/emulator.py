@@ -167,7 +167,18 @@ class Emulator(BaseEmulator):
 
     @classmethod
     def scaled_vecchia(
-        cls, *, neighbors: int = 140, components: int | None = None, variance: float | None = None, **options: Any
+        cls,
+        *,
+        neighbors: int = 140,
+        components: int | None = None,
+        variance: float | None = None,
+        fit_neighbors: int = 50,
+        subsample: int | None = 3000,
+        trend: str = "constant",
+        iterations: int = 40,
+        inert_range: float | None = 1e3,
+        correct_variance: bool = True,
+        **options: Any,
     ) -> Self:
         """Scaled Vecchia (Katzfuss, Guinness and Lawrence, 2022), for a scalar or for each principal component.
 
@@ -175,13 +186,21 @@ class Emulator(BaseEmulator):
             neighbors: Runs that each prediction is conditioned on.
             components: How many principal components to keep.
             variance: Or the share of variance to keep; 0.9999 if neither is given.
+            fit_neighbors: Earlier runs that each run is conditioned on during estimation.
+            subsample: Runs drawn at random for estimation; None uses them all.
+            trend: The prior mean: "zero", "constant" or "linear" in the inputs.
+            iterations: Most Fisher scoring steps.
+            inert_range: Drop an input whose range exceeds this many widths of the design; None keeps them all.
+            correct_variance: Rescale the variance to the best log score of leave-one-out predictions.
             options: Any other option of `Emulator`.
         """
         from torchfgp.gp.vecchia import VecchiaEstimator
 
         paper = {"groups": "separate", "kernel": "matern72", "scaling": "overall", "intervals": "model"}
         paper |= {"basis": _truncated(components, variance, 0.9999)}
-        return cls(neighbors=neighbors, estimator=VecchiaEstimator(), **paper | options)
+        fit_neighbors = require_count(fit_neighbors, "fit_neighbors")
+        estimator = VecchiaEstimator(fit_neighbors, subsample, trend, iterations, inert_range, correct_variance)
+        return cls(neighbors=neighbors, estimator=estimator, **paper | options)
 
     def fit(self, x: Any, y: Any, coords: Any = None, *, warm_start: bool = False) -> Self:
         """Learn from an ensemble, forgetting any earlier fit. After Ctrl-C the emulator holds the best model so far.

@@ -83,7 +83,7 @@ class VecchiaEstimator:
     correct_variance: bool = True
 
     def __post_init__(self) -> None:
-        require_count(self.neighbors, "the Vecchia estimator's neighbors")
+        require_count(self.neighbors, "neighbors")
         require_count(self.iterations, "iterations", 0)
         require_choice(self.trend, "trend", TRENDS)
         if self.subsample is not None:
