@@ -9,6 +9,8 @@ from torchfgp._version import VERSION as __version__
 _EXPORTS = {
     "Emulator": "emulators",
     "Prediction": "emulators",
+    "BayesianEmulator": "emulators",
+    "SeparableEmulator": "emulators",
     "Discrepancy": "calibration",
     "Observations": "calibration",
     "Posterior": "calibration",

@@ -137,6 +137,13 @@ class Spectrum:
         matrix = torch.cat([radial(block, knots) for block in knots.split(max(1, _BLOCK // len(knots)))])
         return cls(low, extent, knots, *_leading_eigenpairs(matrix, basis.rank))
 
+    def parents(self) -> ThinPlateFunctions:
+        """The plane T and then the eigenfunctions U D, whose span holds the basis of every rank."""
+        flat = len(self.low) + 1
+        bending = torch.cat([self.vectors.new_zeros(len(self.knots), flat), self.vectors], 1)
+        plane = torch.eye(flat, bending.shape[1], dtype=torch.float64, device=bending.device)
+        return ThinPlateFunctions(self.low, self.extent, self.knots, bending, plane)
+
     def functions(self, rank: int) -> tuple[ThinPlateFunctions, Tensor]:
         """Wood's basis as he scales it, the plane T and then U D Z, with its values at the knots, (K, rank)."""
         monomials, vectors = _monomials(self.knots), self.vectors[:, :rank]

@@ -1,0 +1,145 @@
+"""What the separable and the fully Bayesian emulators share: a standardised ensemble, and fields defined everywhere."""
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import column_names, require_memory, require_shapes
+from torchfgp._storage import stored
+from torchfgp._support import listing, warn
+from torchfgp.emulators.inputs import InputSpace
+from torchfgp.emulators.missing import fill_from_ensemble
+from torchfgp.emulators.outputs import OutputSpace, read_coords
+from torchfgp.emulators.runs import Runs, contrasts, distinct, merge, read_ensemble
+from torchfgp.emulators.transforms import Transform
+from torchfgp.errors import DataWarning, InputError
+
+SCALINGS = ("each", "overall")
+
+
+@stored("emulators.FieldSpace")
+@dataclass(frozen=True, eq=False)
+class FieldSpace(OutputSpace):
+    """An output space whose basis is `mixing @ functions(points)` times each point's scale; no mixing is the identity.
+
+    Between simulated points, the mean and the scale are their projections on the functions plus the linearly
+    interpolated remainder. The squared gap between that mean and a purely linear one counts as its error variance.
+
+    Attributes:
+        smooth: The projections' coefficients (2, F), for the mean and the scale.
+        rough: The remainders (2, D).
+        amplitude: For kriging functions, the variance of the standardised field, which sets what they leave out.
+    """
+
+    _: KW_ONLY
+    smooth: Tensor
+    rough: Tensor
+    amplitude: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_shapes("FieldSpace", rough=(self.rough, (2, len(self.mean))))
+
+    def at(self, coords: Any) -> OutputSpace:
+        """The same space at other points (N,) or (N, q) of the output domain; None changes nothing."""
+        if coords is None:
+            return self
+        residual = self.residual_variance if self.amplitude is None else torch.zeros_like(self.mean)
+        parts = self.shape, self.mean, self.rough, residual, self.inflation, self.dof
+        linear = OutputSpace(*parts, coords=self.coords, transform=self.transform).at(coords)
+        values = self.functions(linear.coords)  # (F, N)
+        mean, scale = linear.basis + self.smooth @ values
+        scale = scale.clamp_min(0)
+        residual = linear.residual_variance + (mean - linear.mean).square() / linear.inflation
+        if self.amplitude is not None:
+            residual += self.amplitude * scale.square() * self.functions.unexplained(values)
+        basis = (values if self.mixing is None else self.mixing @ values).mul_(scale)
+        return dataclasses.replace(linear, mean=mean, basis=basis, residual_variance=residual)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """An ensemble with repeated runs merged and its outputs standardised.
+
+    Attributes:
+        unit: The distinct runs in the unit cube (n, d).
+        counts: How many runs each averages (n,), or None if none is repeated.
+        values: `(transform(y) - mean) / scale`, (n, D).
+        scale: (D,); zero where an output never varies.
+        blank: The outputs' shape, mean, names, coords and transform, with no basis yet.
+    """
+
+    inputs: InputSpace
+    runs: Runs
+    unit: Tensor
+    counts: Tensor | None
+    values: Tensor
+    scale: Tensor
+    blank: OutputSpace
+
+    @classmethod
+    def read(cls, x: Any, y: Any, coords: Any, options: dict[str, Any]) -> Self:
+        """Check an ensemble, given an emulator's `scaling`, `transform`, `device` and `seed` among its options."""
+        transform, seed = None if options["transform"] is None else Transform(options["transform"]), options["seed"]
+        ensemble = read_ensemble(x, y, transform=transform, device=options["device"])
+        (count, size), (seen, mean, variance) = ensemble.y.shape, ensemble.moments
+        points = read_coords(coords, ensemble.shape, mean.device)
+        if count < 3:
+            raise InputError(f"y has {count} usable run(s); this emulator needs at least 3")
+        if (seen == 0).any():
+            absent = listing((seen == 0).nonzero()[:, 0].tolist())
+            raise InputError(f"output(s) {absent} of y are NaN in every run; drop them from y and from coords")
+        require_memory(4 * count * size, "holding every run's outputs", "use Emulator, which streams them", mean.device)
+        inputs, varies = InputSpace.of(ensemble.x, column_names(x)), variance > 0
+        scale = (variance if options["scaling"] == "each" else variance.mean() * varies).sqrt()
+        values = (ensemble.y.whole() - mean) / torch.where(varies, scale, 1.0)
+        if ensemble.partial.any():
+            rows = listing(np.flatnonzero(ensemble.partial).tolist())
+            warn(f"y lacks some outputs in row(s) {rows}, not counting failed runs; they are filled in", DataWarning)
+            values = fill_from_ensemble(values, seed)
+        unit = inputs.to_unit(ensemble.x)
+        first, site = distinct(unit)
+        if len(first) < 3:
+            raise InputError(f"x has {len(first)} different runs; this emulator needs at least 3")
+        averages, counts = merge(values, site)
+        contrasts(values, averages, counts, site)  # warns if repeats disagree
+        parts = ensemble.shape, mean, mean.new_zeros(0, size), torch.zeros_like(mean), torch.ones_like(mean)
+        blank = OutputSpace(*parts, coords=points, names=ensemble.names, transform=transform)
+        return cls(inputs, Runs.of(ensemble, site, seed), unit[first], counts, averages, scale, blank)
+
+    def located(self) -> Self:
+        """The same, with the outputs' indices as their coords if they have none."""
+        shape, blank = self.blank.shape, self.blank
+        if len(blank.mean) < 2:
+            raise InputError("y has one output a run, and this emulator is for curves and fields; use Emulator")
+        if blank.coords is not None:
+            return self
+        indices = np.indices([length for length in shape if length > 1]).reshape(-1, len(blank.mean)).T
+        return dataclasses.replace(self, blank=dataclasses.replace(blank, coords=self.unit.new_tensor(indices)))
+
+    @property
+    def looseness(self) -> Tensor:
+        """Each run's multiple (n,) of the nugget."""
+        return self.unit.new_ones(len(self.unit)) if self.counts is None else 1 / self.counts
+
+    @property
+    def profiles(self) -> Tensor:
+        """The mean and the scale (2, D), less their averages: what a `FieldSpace` projects on its functions."""
+        both = torch.stack([self.blank.mean, self.scale])
+        return both - both.mean(1, keepdim=True)
+
+    def space(self, basis: Tensor, residual: Tensor, dof: float) -> OutputSpace:
+        """The output space in the user's units, from a standardised basis (R, D) and residual variance (D,)."""
+        variance = residual * self.scale.square()
+        return dataclasses.replace(self.blank, basis=basis * self.scale, residual_variance=variance, dof=dof)
+
+    def everywhere(self, space: OutputSpace, functions: Any, values: Tensor, smooth: Tensor, **rest: Any) -> FieldSpace:
+        """`space` with functions that take `values` (F, D) at the coords, on which `profiles` has weights `smooth`."""
+        rough = torch.stack([self.blank.mean, self.scale]) - smooth @ values
+        parts = {field.name: getattr(space, field.name) for field in dataclasses.fields(space)}
+        parts.update(functions=functions, smooth=smooth, rough=rough, **rest)
+        return FieldSpace(**parts)
