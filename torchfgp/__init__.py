@@ -9,6 +9,8 @@ from torchfgp._version import VERSION as __version__
 _EXPORTS = {
     "Emulator": "emulators",
     "Prediction": "emulators",
+    "LocalSVDEmulator": "emulators",
+    "OnSiteEmulator": "emulators",
     "BayesianEmulator": "emulators",
     "SeparableEmulator": "emulators",
     "Discrepancy": "calibration",
@@ -16,6 +18,7 @@ _EXPORTS = {
     "Posterior": "calibration",
     "calibrate": "calibration",
     "history_match": "calibration",
+    "suggest": "acquisition",
     "load": "io",
     "quiet": "_support",
 }

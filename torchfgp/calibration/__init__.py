@@ -4,6 +4,7 @@ from torchfgp.calibration.discrepancy import Discrepancy
 from torchfgp.calibration.fit import calibrate
 from torchfgp.calibration.history import Wave, history_match
 from torchfgp.calibration.observations import Observations
+from torchfgp.calibration.on_site_modular import leave_one_site_out, optimize_on_site, sample_on_site
 from torchfgp.calibration.posterior import Posterior
 from torchfgp.calibration.prediction import CalibratedPrediction
 from torchfgp.calibration.problem import Problem
@@ -19,4 +20,7 @@ __all__ = [
     "Wave",
     "calibrate",
     "history_match",
+    "leave_one_site_out",
+    "optimize_on_site",
+    "sample_on_site",
 ]

@@ -202,6 +202,22 @@ class Emulator(BaseEmulator):
         estimator = VecchiaEstimator(fit_neighbors, subsample, trend, iterations, inert_range, correct_variance)
         return cls(neighbors=neighbors, estimator=estimator, **paper | options)
 
+    @classmethod
+    def svd_gp(cls, *, threshold: float = 0.95, nugget: float | None = 1e-6, **options: Any) -> Self:
+        """The full svdGP (Zhang, Lin and Ranjan, 2018): an exact GP on all runs for each leading singular vector.
+
+        Args:
+            threshold: The share of the sum of the singular values to keep.
+            nugget: The nugget, or None to estimate it.
+            options: Any other option of `Emulator`.
+        """
+        from torchfgp.emulators.local_svd_fit import SingularValuePCA
+        from torchfgp.gp.subsets import SubsetEstimator
+
+        paper: dict[str, Any] = {"groups": "separate", "kernel": "gaussian", "scaling": "overall", "intervals": "model"}
+        paper |= {"basis": SingularValuePCA(threshold=threshold), "estimator": SubsetEstimator(subset=2**31)}
+        return cls(neighbors="all", nugget=nugget, **paper | options)
+
     def fit(self, x: Any, y: Any, coords: Any = None, *, warm_start: bool = False) -> Self:
         """Learn from an ensemble, forgetting any earlier fit. After Ctrl-C the emulator holds the best model so far.
 

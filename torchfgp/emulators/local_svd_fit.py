@@ -1,0 +1,174 @@
+"""SVD-based GPs (Zhang, Lin and Ranjan, section 2), one on each of Q sets of runs, fitted as one batch.
+
+The sets keep different numbers of components, so their GPs are listed end to end, B in all.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import as_numpy, require_fraction
+from torchfgp._storage import stored
+from torchfgp.bases.pca import PCA
+from torchfgp.bases.rows import Rows
+from torchfgp.gp import kernels
+from torchfgp.gp.greedy import Criterion
+from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
+from torchfgp.gp.marginal import Marginals
+
+_GAMMA_QUANTILE = 3.907363951625589  # the 95% quantile of a Gamma with shape 3/2 and unit scale
+_ROUNDING = 1e-14  # eigenvalues of a Gram matrix below this share of the largest are noise
+
+
+def _kept(singular: Tensor, threshold: float) -> Tensor:
+    """Equation 2: the fewest of the descending values (..., k), and at least one, whose share exceeds `threshold`."""
+    kept = (singular.cumsum(-1) - singular <= threshold * singular.sum(-1, keepdim=True)) & (singular > 0)
+    kept[..., 0] = True
+    return kept
+
+
+@stored("emulators.SingularValuePCA")
+@dataclass(frozen=True)
+class SingularValuePCA(PCA):
+    """The principal components whose singular values, not their squares, exceed a share of the sum of all."""
+
+    threshold: float = 0.95
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_fraction(self.threshold, "threshold")
+
+    @property
+    def sized(self) -> bool:
+        return True
+
+    def axes(self, rows: Rows, total: float, seed: int) -> Tensor:
+        every = PCA(min(rows.shape), method="gram").axes(rows, total, seed)
+        return every[_kept((rows.whole() @ every.T).norm(dim=0), self.threshold)]
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """Each set's outputs as U D V', cut where the singular values reach a share of their sum.
+
+    Attributes:
+        outputs: The outputs (Q, m, D), less the mean of the whole ensemble.
+        singular: Singular values (Q, R), where R is the most that any set keeps.
+        vectors: Right singular vectors (Q, R, m).
+        kept: Which components (Q, R) each set keeps; always the first.
+        residual_variance: The mode (Q,) of the error variance's posterior, equation 5.
+    """
+
+    outputs: Tensor
+    singular: Tensor
+    vectors: Tensor
+    kept: Tensor
+    residual_variance: Tensor
+
+    @classmethod
+    def of(cls, outputs: Tensor, threshold: float) -> "Decomposition":
+        """Decompose outputs (Q, m, D) through their Gram matrices, which costs the least for many outputs."""
+        squares, vectors = (part.flip(-1) for part in torch.linalg.eigh(outputs @ outputs.mT))
+        singular = torch.where(squares > _ROUNDING * squares[:, :1], squares, 0.0).sqrt()
+        kept = _kept(singular, threshold)
+        left_out, most = (singular.square() * ~kept).sum(1), int(kept.sum(1).max())
+        leading = singular[:, :most], vectors.mT[:, :most], kept[:, :most]
+        return cls(outputs, *leading, left_out / (outputs[0].numel() + 2))
+
+    def basis(self) -> Tensor:
+        """The rows (Q, R, D) of U D, zero where they are not kept."""
+        return (self.vectors * self.kept[..., None]) @ self.outputs
+
+
+@dataclass(frozen=True, eq=False)
+class SVDFit:
+    """A decomposition, and a GP for each kept singular vector.
+
+    Attributes:
+        parts: The decomposition.
+        problems: The B GPs.
+        owner: The set (B,) of each.
+        component: Its place (B,) among that set's singular vectors.
+        logs: Its log scales and log nugget (B, d + 1).
+        curvature: The optimiser's Hessian (B, d + 1, d + 1), which speeds up the next fit.
+    """
+
+    parts: Decomposition
+    problems: Marginals
+    owner: Tensor
+    component: Tensor
+    logs: np.ndarray
+    curvature: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        x: Tensor,
+        rows: Tensor,
+        parts: Decomposition,
+        kernel: str,
+        nugget: float,
+        widest: float,
+        *,
+        previous: "SVDFit | None" = None,
+        tolerance: float = 0.02,
+    ) -> "SVDFit":
+        """Find the posterior mode (equation 8) of each GP on runs `x[rows]` (Q, m, d), starting from `previous`.
+
+        `widest`, the largest squared distance in the whole design, is the 95% point of each squared range's prior.
+        """
+        (owner, component), d = parts.kept.nonzero().unbind(1), x.shape[1]
+        problems = Marginals(x, rows[owner], parts.vectors[owner, component], kernel)
+        rate = _GAMMA_QUANTILE / widest
+
+        def penalty(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            # Minus the log of the Gamma(3/2) density of each squared range, exp(-2 log scale).
+            pull, gradient = rate * np.exp(-2 * logs[:, :d]), np.zeros_like(logs)
+            gradient[:, :d] = 1 - 2 * pull
+            return (logs[:, :d] + pull).sum(1), gradient
+
+        local = -0.5 * np.log(as_numpy(x[rows].var(1).sum(1)[owner]) * 16 + 1e-24)  # a range as wide as the set
+        start, low, high = np.full((3, len(owner), d + 1), math.log(nugget))
+        start[:, :d], low[:, :d], high[:, :d] = local[:, None], -0.5 * math.log(widest) - 3, local[:, None] + 6
+        curvature = np.tile(np.eye(d + 1) * rows.shape[1], (len(owner), 1, 1))
+        if previous is not None:
+            source = previous._closest(owner, component)
+            start, curvature = previous.logs[source], previous.curvature[source]
+        best = problems.fit(start, low, high, penalty, tolerance=tolerance, longest_step=1.0, curvature=curvature)
+        return cls(parts, problems, owner, component, best.point, best.curvature)
+
+    def _closest(self, owner: Tensor, component: Tensor) -> np.ndarray:
+        """For each given set and component, this fit's GP for it, or else that set's last."""
+        counts = self.parts.kept.sum(1)
+        return as_numpy((counts.cumsum(0) - counts)[owner] + torch.minimum(component, counts[owner] - 1))
+
+    @property
+    def scales(self) -> Tensor:
+        """Each GP's reciprocal ranges (B, d)."""
+        return self.problems.x.new_tensor(np.exp(self.logs[:, :-1]))
+
+    @property
+    def nugget(self) -> float:
+        return math.exp(self.logs[0, -1])
+
+    def criterion(self) -> Criterion:
+        """The J-criterion of Proposition 1, less its constant: a share counts for d^2 v'K^-1 v / (m - 1)."""
+        m, amplitude = self.problems.rows.shape[1], self.problems.x.new_tensor(self.problems.score(self.logs).amplitude)
+        importance = self.parts.singular[self.owner, self.component].square() * amplitude * m / (m - 1)
+        return Criterion(self.owner, self.scales, importance, self.problems.kernel, self.nugget)
+
+    def moments(self, queries: Tensor) -> tuple[Tensor, Tensor]:
+        """The coefficients' means and variances (Q, R), each set at its own query (Q, d): equation 6."""
+        problems, nugget = self.problems, queries.new_tensor(self.nugget)
+        points = (problems.x[problems.rows] - queries[self.owner, None]) * self.scales[:, None]
+        factor = cholesky(add_diagonal(kernels.correlation(problems.kernel, points, points), nugget))[0]
+        cross = kernels.of_squared_distance(problems.kernel, points.square().sum(2))
+        cross, values = solve_lower(factor, torch.stack([cross, problems.values], 2)).unbind(2)
+        mean, variance = queries.new_zeros(2, *self.parts.kept.shape)
+        mean[self.owner, self.component] = (cross * values).sum(1)
+        share = (1 - cross.square().sum(1)).clamp_min(0) + nugget
+        variance[self.owner, self.component] = values.square().mean(1) * share
+        return mean, variance
