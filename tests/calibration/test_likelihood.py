@@ -86,7 +86,7 @@ def test_each_form_equals_the_dense_density(linear, normal, basis, noise, discre
 
 def test_the_cheapest_form_is_chosen(linear):
     def layout(basis):
-        problem = Problem(linear(BASES[basis]), fgp.Observations(np.zeros(12), sd=1.0))
+        problem = Problem(linear(BASES[basis], error=0.5), fgp.Observations(np.zeros(12), sd=1.0))
         batch = problem._terms[0].likelihood.batches[0]
         return batch.form, len(batch.constants.numpy.weights), batch.points
 
@@ -201,3 +201,15 @@ def test_a_failed_factorisation_spoils_only_its_own_row():
     for convert in (np.array, torch.from_numpy):
         log_determinant = arrays.whiten(convert(matrices), convert(np.ones((2, 1, 2))))[1]
         assert log_determinant[0] == 0 and np.isnan(float(log_determinant[1]))
+
+
+def test_an_accurate_exact_gp_is_asked_for_means_alone(fitted):
+    (emulator, simulator), rng = fitted, np.random.default_rng(0)
+    observed = fgp.Observations(simulator([[1.5, 1.1, 220]]) + rng.normal(0, 0.3, (1, 15)), sd=0.3)
+    theta = rng.uniform([1.4, 1, 200], [1.6, 1.2, 240], (21, 3))
+    setup, none = Setup(emulator, [observed], [0, 1, 2], theta, None, None), np.zeros((21, 0))
+    fast, exact = EmulatedTerm(setup), EmulatedTerm(setup, exact=True)
+    assert fast.means is not None and exact.means is None
+    expected = exact.log_likelihood(theta, none)
+    np.testing.assert_allclose(fast.log_likelihood(theta, none), expected, atol=0.01)
+    np.testing.assert_allclose(fast.log_likelihood(*map(torch.from_numpy, (theta, none))), expected, atol=0.01)

@@ -9,15 +9,17 @@ from torchfgp._checks import as_numpy
 from torchfgp._support import listing, warn
 from torchfgp.calibration.arrays import Array, Constants, tensor
 from torchfgp.calibration.bias import FittedBias, IntegratedBias
-from torchfgp.calibration.discrepancy import Shapes, read_discrepancy
+from torchfgp.calibration.discrepancy import Discrepancy, Shapes, read_discrepancy
 from torchfgp.calibration.experiments import Measurements, match_controls, places_of
 from torchfgp.calibration.gaussian import SiteLikelihood, Solved
+from torchfgp.calibration.means import ExactMeans
 from torchfgp.calibration.observations import read_controls
 from torchfgp.calibration.prediction import BasisPart, CalibratedPrediction, NoisePart
 from torchfgp.calibration.priors import Builtin
 from torchfgp.calibration.sites import Survey, block_scales, build_sites, group_experiments, misfit_message
 from torchfgp.calibration.terms import MEMORY, Setup
 from torchfgp.errors import ExtrapolationWarning
+from torchfgp.gp import WeightModel
 
 _NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, relative to the ensemble's
 
@@ -47,22 +49,27 @@ class EmulatedTerm:
         shapes = np.zeros((0, len(spread))) if self.shapes is None else data.evaluate(self.shapes.at)
         self.sites = build_sites(data, self.groups, shapes, spread, scales)
         survey = Survey(self.sites, weight_sd, scales)
-        typical = None if exact else self._typical_variances(setup.probes)
-        self.likelihood = SiteLikelihood(self.sites, survey.floors, typical)
+        probes = self._probe_points(setup.probes)
+        mean, variance = self.model.moments_numpy(probes, self.neighbors)
+        self.likelihood = SiteLikelihood(self.sites, survey.floors, None if exact else variance)
+        self.means = None if self.likelihood.needs_variance else self._means_alone(probes, mean, variance)
 
-        self.bias: IntegratedBias | FittedBias | None = None
-        if choice is not None and choice.method == "integrated":
-            labels = [label for label, varies in zip(self.labels, self._varies, strict=True) if varies]
-            self.bias = IntegratedBias(self._site_unit[:, self._varies], labels, choice.kernel, scales[-1], len(shapes))
-        elif choice is not None:
-            self.bias = FittedBias(self._site_unit[:, self._varies], choice.kernel, self.sites)
+        self.bias = None if choice is None else self._bias(choice, scales[-1])
         names = [f"noise_sd[{block}]" if block else "noise_sd" for block in data.blocks]
         self.nuisances = {name: Builtin.half_cauchy(_NOISE_SHARE * s) for name, s in zip(names, scales, strict=False)}
         self.nuisances |= {} if self.bias is None else self.bias.nuisances
-        self.size = self.likelihood.size + 6 * len(self.sites) * len(weight_sd) + (self.bias.size if self.bias else 0)
+        per_site = 6 * len(weight_sd) + (0 if self.means is None else self.means.width)
+        self.size = self.likelihood.size + len(self.sites) * per_site + (self.bias.size if self.bias else 0)
         self.concerns: list[str | Warning] = list(self._outside(np.stack([e.controls for e in data.experiments])))
         if misfits := [index for site in survey.misfits for index in self.groups[site]]:
             self.concerns.append(misfit_message(misfits, choice is not None))
+
+    def _bias(self, choice: Discrepancy, scale: float) -> IntegratedBias | FittedBias:
+        controls = self._site_unit[:, self._varies]
+        if choice.method == "algorithm3":
+            return FittedBias(controls, choice.kernel, self.sites)
+        labels = [label for label, varies in zip(self.labels, self._varies, strict=True) if varies]
+        return IntegratedBias(controls, labels, choice.kernel, scale, len(self.sites[0].shapes))
 
     def _place_sites(self, controls: np.ndarray) -> None:
         """Prepare the map from parameters and the (S, C) sites to the emulator's unit cube."""
@@ -96,23 +103,38 @@ class EmulatedTerm:
             )
         ]
 
-    def _typical_variances(self, probes: np.ndarray) -> np.ndarray:
-        """(draws, R) variances of the weights at prior draws, which take the sites in turn."""
+    def _probe_points(self, probes: np.ndarray) -> np.ndarray:
+        """(draws, d) points of the unit cube: the prior draws, taking the sites in turn."""
         c = self._constants.numpy
-        unit = (probes - c.low) @ c.spread + c.base[np.arange(len(probes)) % len(c.base), 0]
-        return self.model.moments_numpy(unit.clip(-1e4, 1e4), self.neighbors)[1]
+        return ((probes - c.low) @ c.spread + c.base[np.arange(len(probes)) % len(c.base), 0]).clip(-1e4, 1e4)
+
+    def _means_alone(self, probes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> ExactMeans | None:
+        """The shortcut to an exact GP's means, if there is one and its rounding is small beside the GP's error."""
+        model = self.model
+        if not (isinstance(model, WeightModel) and model.fast and model.neighbor_count(self.neighbors) == len(model.x)):
+            return None
+        means = ExactMeans(model)
+        return means if (((means(probes) - mean) ** 2).mean(0) <= 0.01 * variance.mean(0)).all() else None
+
+    def _unit(self, theta: Array, base: Array = None) -> Array:
+        """(S, Q, d) points of the unit cube for (Q, T) inputs, at the sites or at another `base`."""
+        c = self._constants.like(theta)
+        return ((theta - c.low) @ c.spread + (c.base if base is None else base)).clip(-1e4, 1e4)
 
     def moments(self, theta: Array, base: Array = None, neighbors: int | None = None) -> tuple[Array, Array]:
         """(S, Q, R) means and variances of the weights at (Q, T) inputs, at the sites or at another `base`."""
-        c = self._constants.like(theta)
-        unit = ((theta - c.low) @ c.spread + (c.base if base is None else base)).clip(-1e4, 1e4)
+        unit = self._unit(theta, base)
         evaluate = self.model.moments_numpy if isinstance(unit, np.ndarray) else self.model.moments
         mean, variance = evaluate(unit.reshape(-1, unit.shape[2]), self.neighbors if base is None else neighbors)
         return mean.reshape(*unit.shape[:2], -1), variance.reshape(*unit.shape[:2], -1)
 
     def _solve(self, theta: Array, nuisance: Array) -> tuple[Solved, Array, Array]:
         """The sites solved without discrepancy, the weights' means, and the nuisances of the discrepancy."""
-        mean, variance = self.moments(theta)
+        if self.means is None:
+            mean, variance = self.moments(theta)
+        else:  # no variance is read
+            unit = self._unit(theta)
+            mean = variance = self.means(unit.reshape(-1, unit.shape[2])).reshape(*unit.shape[:2], -1)
         blocks = len(self.data.blocks)
         return self.likelihood(mean, variance, nuisance[:, :blocks] ** 2), mean, nuisance[:, blocks:]
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from torchfgp._checks import require_choice
+from torchfgp._parallel import require_executor
 from torchfgp.calibration.posterior import OPTIMISERS, FilePath, Posterior, solve
 from torchfgp.calibration.problem import Problem
-from torchfgp.errors import InputError
 from torchfgp.sampling import SAMPLERS
 
 
@@ -54,8 +54,7 @@ def calibrate(
         seed: Decides every random step.
     """
     require_choice(sampler, "sampler", (*SAMPLERS, *OPTIMISERS))
-    if executor is not None and not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}")
+    require_executor(executor)
     problem = Problem(
         emulator,
         observations,

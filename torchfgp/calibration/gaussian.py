@@ -25,7 +25,7 @@ from scipy.sparse import csgraph
 from torchfgp.calibration.arrays import Array, Constants, namespace, whiten
 
 TOLERANCE = 0.05  # on the Frobenius norm of the whitened covariance that is moved to the diagonal
-_FEW_WEIGHTS, _FEW_POINTS = 16, 128  # up to these nothing is worth approximating
+_FEW_WEIGHTS, _FEW_POINTS = 16, 128  # up to these, a partial approximation saves nothing
 _GRAM_NUMBERS = 2**21
 
 
@@ -77,6 +77,7 @@ class SiteLikelihood:
         self._spans = [slice(start, stop) for start, stop in zip(edges, [*edges[1:], len(sites)], strict=True)]
         self.batches = [_Batch(sites[span], floors, variances) for span in self._spans]
         self.size = sum(batch.size for batch in self.batches)
+        self.needs_variance = any(batch.kept for batch in self.batches)
 
     def __call__(self, mean: Array, variance: Array, noise: Array) -> Solved:
         """Solve at (S, Q, R) moments of the weights and (Q, B) noise variances."""
@@ -247,7 +248,7 @@ def _pieces(sites: list[Site]) -> np.ndarray:
 def _weights_that_matter(sites: list[Site], floors: np.ndarray, variances: np.ndarray | None) -> np.ndarray:
     """(R,) False for the most weights whose errors, even where they are large, stay within the tolerance together."""
     count = len(sites[0].basis)
-    if variances is None or count <= _FEW_WEIGHTS or count**2 > 8 * _GRAM_NUMBERS:
+    if variances is None or count**2 > 8 * _GRAM_NUMBERS:
         return np.ones(count, dtype=bool)
     sd, squares = np.sqrt(np.quantile(variances, 0.95, axis=0)), np.zeros((count, count))
     seen: dict[tuple[int, bytes], list[tuple[Site, np.ndarray]]] = {}
@@ -261,7 +262,7 @@ def _weights_that_matter(sites: list[Site], floors: np.ndarray, variances: np.nd
     norms = squares[np.ix_(order, order)].cumsum(0).cumsum(1).diagonal()
     kept = np.ones(count, dtype=bool)
     kept[order[norms <= TOLERANCE**2]] = False
-    return kept
+    return kept | (count <= _FEW_WEIGHTS and kept.any())
 
 
 def _levels(fixed: np.ndarray, block: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

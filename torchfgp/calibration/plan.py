@@ -16,6 +16,7 @@ from torchfgp.calibration.experiments import positions
 from torchfgp.calibration.observations import Observations
 from torchfgp.calibration.priors import Builtin, UserPrior, read_prior
 from torchfgp.calibration.terms import is_on_site
+from torchfgp.emulators.base import BaseEmulator
 from torchfgp.errors import InputError
 
 
@@ -78,6 +79,8 @@ def read_plan(
 
 def _snapshot(emulator: Any) -> Any:
     """A shallow copy, which a later `fit` or `update` of the user's emulator leaves alone."""
+    if isinstance(emulator, BaseEmulator):
+        _ = emulator.inputs_  # says so if it is not fitted
     if not hasattr(emulator, "inputs_") or not (is_on_site(emulator) or hasattr(emulator, "model_")):
         raise InputError(f"emulator must be a fitted Emulator or OnSiteEmulator, not a {type(emulator).__name__}")
     snapshot = copy.copy(emulator)
