@@ -58,10 +58,11 @@ class SeparableEmulator(BaseEmulator):
         rank_: The rank in use.
         input_scales_: (d,).
         output_scales_: (q,), or empty with the empirical scale matrix.
+        output_nugget_: The white part of the correlation between locations, or None with the empirical scale matrix.
         trials_: For each rank tried, its validation RMSE, or without validation runs its negative log-likelihood.
     """
 
-    _learned = ("inputs_", "outputs_", "model_", "runs_", "rank_", "output_scales_", "trials_")
+    _learned = ("inputs_", "outputs_", "model_", "runs_", "rank_", "output_scales_", "output_nugget_", "trials_")
     inputs_: InputSpace
     outputs_: OutputSpace
     model_: WeightModel
@@ -123,13 +124,15 @@ class SeparableEmulator(BaseEmulator):
         held = None if validation is None else Validation.read(validation, field)
         search, trials, interrupted = self._trials(field, held)
         model, logs, _ = min(trials, key=lambda trial: trial.loss)
-        fitted = model.finish(search.runs(logs), search.spatial(logs))
+        spatial = search.spatial(logs)
+        fitted = model.finish(search.runs(logs), spatial)
         scales, nugget = logs[: search.inputs].exp(), float(logs[search.inputs].exp())
         group = Group(scales * field.inputs.varying, self.kernel, nugget, 0, len(fitted.amplitude))
         gp = WeightModel(field.unit, fitted.weights, [group], counts=field.counts, amplitude=fitted.amplitude)
         space = _calibrated(fitted.space, gp, field) if self.intervals == "calibrated" else fitted.space
         self.inputs_, self.outputs_, self.model_, self.runs_ = field.inputs, space, gp, field.runs
-        self.rank_, self.output_scales_ = model.rank, search.spatial(logs).scales
+        self.rank_, self.output_scales_ = model.rank, spatial.scales
+        self.output_nugget_ = float(spatial.nugget) if model.dimension else None
         self.trials_ = {trial.model.rank: trial.loss for trial in trials}
         if interrupted:
             raise KeyboardInterrupt

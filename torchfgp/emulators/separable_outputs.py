@@ -194,7 +194,8 @@ class TensorModel:
         field, settings = self.field, (spatial.kernel, spatial.scales, float(spatial.nugget))
         functions = KrigingFunctions.of(self.lattice, self.low, self.extent, *settings, self.rank)
         values, (_, tau, dof) = functions(self.coords), self._evidence(runs, spatial)
-        space = field.space(values, tau * functions.unexplained(values), dof)
+        total = float(tau * runs.diagonal().max())  # a new run's variance, nugget included
+        space = field.space(values, total * functions.unexplained(values), dof)
         smooth = functions.weights(field.profiles[:, self.order])
-        space = field.everywhere(space, functions, values, smooth, amplitude=float(tau))
+        space = field.everywhere(space, functions, values, smooth, amplitude=total)
         return Fitted(functions.weights(field.values[:, self.order]), tau.repeat(self.rank), space)
