@@ -121,6 +121,19 @@ def save(value: Any, path: str | os.PathLike[str]) -> None:
         except SafetensorError as error:
             raise OSError(str(error)) from error
         scratch.chmod(mode)  # safetensors makes its files private, whatever the umask
+        _sort_metadata(scratch)
+
+
+def _sort_metadata(path: Path) -> None:
+    """Make equal objects give equal bytes; safetensors writes its metadata in a random order."""
+    with path.open("rb+") as file:
+        size = int.from_bytes(file.read(8), "little")
+        header = json.loads(file.read(size))
+        header["__metadata__"] = dict(sorted(header["__metadata__"].items()))
+        text = json.dumps(header, separators=(",", ":"), ensure_ascii=False).encode()
+        if len(text) <= size:
+            file.seek(8)
+            file.write(text.ljust(size))
 
 
 def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") -> Any:

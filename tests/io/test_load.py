@@ -33,6 +33,13 @@ def test_round_trip(saved):
     assert repr(fgp.load(saved)) == repr(VALUE)
 
 
+def test_equal_objects_give_equal_bytes(saved):
+    first = saved.read_bytes()
+    for _ in range(3):
+        _storage.save(VALUE, saved)
+        assert saved.read_bytes() == first
+
+
 def test_every_truncation_is_refused(saved):
     data = saved.read_bytes()
     for size in range(0, len(data), 7):

@@ -98,11 +98,14 @@ class Table:
         return pd.DataFrame(self.values.reshape(len(self), self._width), index=self.ids, columns=self.names)
 
 
-def _rows_by_id(table: Table) -> dict[str, int]:
-    """Row numbers by run id, where 7, 007 and 7.0 are one id."""
+def _rows_by_id(table: Table, other: Table) -> dict[str, int]:
+    """Row numbers by run id, where 7, 007 and 7.0 are one id; so is run7, if the other table has bare numbers."""
+    prefixes = {text.rstrip("0123456789") for text in table.ids or ()}
+    bare = len(prefixes) == 1 and all(text.isdigit() for text in other.ids or ())
+    prefix = prefixes.pop() if bare else ""
     rows: dict[str, int] = {}
     for row, text in enumerate(table.ids or ()):
-        whole = text.removesuffix(".0")
+        whole = text.removeprefix(prefix).removesuffix(".0")
         if rows.setdefault(whole.lstrip("0") if whole.isdigit() else folded(text), row) != row:
             raise FileError(f"{table.source} has run {text!r} twice; correct it, or set id_column=false")
     return rows
@@ -125,7 +128,7 @@ def align_rows(table: Table, reference: Table) -> Table:
                 f"{table.source} has {len(table)} rows but {reference.source} has {len(reference)}; {advice}"
             )
         return table
-    have, wanted = _rows_by_id(table), _rows_by_id(reference)
+    have, wanted = _rows_by_id(table, reference), _rows_by_id(reference, table)
     for owner, ids, rows, other, others in (
         (reference, reference.ids, wanted, table, have),
         (table, table.ids, have, reference, wanted),
