@@ -12,7 +12,7 @@ from torchfgp.bases.rows import Rows
 from torchfgp.emulators.outputs import OutputSpace
 from torchfgp.emulators.prediction import student_quantile
 from torchfgp.emulators.runs import Runs
-from torchfgp.emulators.variance import LEVEL, calibrated
+from torchfgp.emulators.variance import LEVEL, calibrated, tilt
 from torchfgp.gp import WeightModel
 
 if TYPE_CHECKING:
@@ -22,6 +22,7 @@ _MOST_VALUES = 2**23
 
 
 class Assessment(NamedTuple):
+    model: WeightModel  # with its tilt
     inflation: Tensor  # (D,)
     dof: float
     rmse: float
@@ -35,7 +36,7 @@ def assess(
     runs: Runs,
     y: Rows,
     unscored: Tensor | None,
-    optimism: float,
+    optimism: tuple[float, float],
     options: "Emulator",
     repeats_differ: bool,
 ) -> Assessment:
@@ -47,7 +48,7 @@ def assess(
         runs: The ensemble.
         y: Its transformed outputs.
         unscored: The model's rows that had no say in the hyperparameters; None or empty is to use any.
-        optimism: The factor by which errors at scored runs understate new ones.
+        optimism: The factors by which errors, and standardised errors, at scored runs understate new ones.
         options: The emulator's options.
         repeats_differ: Whether repeated runs showed the simulator to be noisy.
     """
@@ -58,7 +59,12 @@ def assess(
     chosen = np.sort(generator(options.seed, 4).permutation(chosen)[:most])
     sites = runs.site[torch.from_numpy(chosen).to(runs.site.device)]
     mean, spread, nugget_part = model.leave_one_out_parts(sites)
-    errors = (y.only(chosen).whole() - outputs.mean).sub_(mean @ outputs.basis).mul_(optimism)
+    if options.intervals == "calibrated":
+        coefficients = tilt(model, sites, model.weights[sites] - mean, spread + nugget_part)
+        model = model.with_tilt(coefficients)
+        factor = model.tilted(model.x[sites])[:, model.group_of]
+        spread, nugget_part = spread * factor, nugget_part * factor
+    errors = (y.only(chosen).whole() - outputs.mean).sub_(mean @ outputs.basis).mul_(optimism[1])
     squares = outputs.basis.square()
     variances = ((spread + nugget_part) @ squares).add_(outputs.residual_variance)
     if options.intervals == "calibrated":
@@ -74,14 +80,14 @@ def assess(
         dof = math.inf if model.amplitude is not None else max(3.0, float(model.neighbor_count()))
         inflation = torch.full_like(outputs.mean, 1 / (1 - 2 / dof))
         coverage = _coverage(errors, variances, inflation, dof)
-    rmse = float(errors.square().nanmean().sqrt())
+    rmse = float(errors.square().nanmean().sqrt()) * optimism[0] / optimism[1]
     noise = (nugget_part.mean(0) @ squares + outputs.residual_variance) * inflation
     share = float(noise.sum() / (variances.mean(0) * inflation).sum().clamp_min(1e-300))
     # Without repeats, noise is a nugget that is neither tiny nor outweighed by the distance between runs.
     from_nuggets = float((nugget_part.mean(0) @ squares).sum() / variances.mean(0).sum().clamp_min(1e-300))
     sizeable = rmse > 1e-4 * math.sqrt(float((model.weights[sites].square().mean(0) @ squares).mean()))
     noisy = repeats_differ or (sizeable and share > 0.6 and from_nuggets > 0.01 and options.estimator is None)
-    return Assessment(inflation, dof, rmse, rmse * math.sqrt(share) if noisy else 0.0, float(coverage))
+    return Assessment(model, inflation, dof, rmse, rmse * math.sqrt(share) if noisy else 0.0, float(coverage))
 
 
 def _coverage(errors: Tensor, variances: Tensor, inflation: Tensor, dof: float) -> float:

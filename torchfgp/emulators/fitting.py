@@ -19,12 +19,12 @@ from torchfgp.emulators.inputs import InputSpace
 from torchfgp.emulators.outputs import OutputSpace, read_coords
 from torchfgp.emulators.runs import Runs, contrasts, distinct, merge, read_ensemble
 from torchfgp.emulators.scaling import is_field, output_scale
-from torchfgp.emulators.selection import ALWAYS_EXACT, RACE_NEIGHBORS, Choices, Selection, for_exact
+from torchfgp.emulators.selection import ALWAYS_EXACT, RACE_NEIGHBORS, Choices, Selection
 from torchfgp.emulators.summary import Summary
 from torchfgp.emulators.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, WeightModel, kernels
-from torchfgp.gp.conditionals import Conditionals
+from torchfgp.gp.conditionals import Conditionals, for_exact
 
 if TYPE_CHECKING:
     from torchfgp.emulators.emulator import Emulator
@@ -59,7 +59,7 @@ class Fit:
         """Fit, and return the emulator's attributes."""
         self._standardise()
         self._decompose()
-        tried, checked, optimism = {}, None, 1.0
+        tried, checked, optimism = {}, None, (1.0, 1.0)
         if self.options.estimator is not None:
             layout, model = self._estimate()
         else:
@@ -76,7 +76,7 @@ class Fit:
         return {
             "inputs_": self.inputs,
             "outputs_": dataclasses.replace(outputs, inflation=found.inflation, dof=found.dof),
-            "model_": model,
+            "model_": found.model,
             "runs_": self.runs,
             "projector_": (layout.mixing.T @ self.source.projector).div_(self.scale),
             "start_": self.start,

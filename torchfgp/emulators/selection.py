@@ -17,7 +17,7 @@ from torch import Tensor
 from torchfgp._checks import as_numpy, generator
 from torchfgp.emulators.decomposition import Decomposition, Layout, by_components, by_windows, needed
 from torchfgp.gp import Group, WeightModel, kernels
-from torchfgp.gp.conditionals import Conditionals
+from torchfgp.gp.conditionals import Conditionals, for_exact
 
 ALWAYS_EXACT, LARGEST_EXACT = 1024, 4096
 RACE_NEIGHBORS = 30
@@ -25,8 +25,8 @@ _TARGETS, _POOL, _RACE_RUNS = 600, 8000, 2**17
 _LADDER = (30, 44, 64, 100, 140, 200, 280, 400)
 _QUERY_BUDGET = 4.2e7  # groups x m^2 (m + 150)
 _REFINING_BUDGET = 1.3e10  # groups x targets x m^2 (m + 400)
+_EXACT_BUDGET = 2.2e9  # groups x n^3
 _COST_PENALTY = 0.04  # twice the work must lower the RMSE by about 3%
-_SIMILAR_SCALE = dict(zip(kernels.NAMES, (0.1, 0.5, 1.3, 2.2, 1.0), strict=True))  # a start when changing kernel
 
 
 class Choices(NamedTuple):
@@ -73,7 +73,9 @@ class Selection:
         unscored = min(2000, n // 3) if n >= 2400 else 0
         self.held_out, self._order = order[n - unscored :], order[: n - unscored]
         # Rounded inputs are the same bits in any units, and so is every decision that follows from them.
-        self.whole = dataclasses.replace(self.whole, x=(self.whole.x * 2.0**28).round() / 2.0**28)
+        self.whole = dataclasses.replace(
+            self.whole, x=(self.whole.x * 2.0**28).round() / 2.0**28, ordered=n <= ALWAYS_EXACT
+        )
         self._use_runs(self._order[:_RACE_RUNS] if n > 2 * _RACE_RUNS else None)
         self._rivals: list[Group] = []
         self.neighbors = self.choices.neighbors or (n if n <= ALWAYS_EXACT else 64)
@@ -87,8 +89,11 @@ class Selection:
     def pilot(self) -> None:
         """A rough shared fit, which shows where the errors are."""
         layout, groups, _ = self.best
-        for evaluations in (8,) if self.warm else (7, 10):
-            groups = self._fit(layout, groups, evaluations)[0]
+        if not self.warm:  # a second, short-ranged start keeps a wiggly simulator from passing for noise
+            near = self.problem(layout).neighbors(groups, RACE_NEIGHBORS)
+            groups, scores = self._fit(layout, groups + self._stretched(groups, 6.0), 8, near)
+            groups = [groups[int(scores.argmin())]]
+        groups = self._fit(layout, groups, 10)[0]
         self._draw_targets(layout, groups)
         self.best = self._scored(layout, groups)
 
@@ -126,8 +131,13 @@ class Selection:
                 whole, x=whole.x[rows], looseness=whole.looseness[rows], weights=whole.weights[rows]
             )
             self._pool = torch.arange(_POOL, device=rows.device)
-        self._runs, self._targets = whole, (self._pool[:_TARGETS], np.ones(len(self._pool[:_TARGETS])))
+        first = self._pool if whole.ordered else self._pool[:_TARGETS]
+        self._runs, self._targets = whole, (first, np.ones(len(first)))
         self._cached: tuple[Layout | None, Conditionals] = None, whole
+
+    def _stretched(self, groups: list[Group], factor: float) -> list[Group]:
+        """Further starts with shorter ranges, unless the ranges are fixed."""
+        return [dataclasses.replace(g, scales=g.scales * factor) for g in groups if self.whole.free[:-1].any()]
 
     def _by_components(self, name: str, tolerance: float) -> Layout:
         return by_components(name, self.source, self.choices.components or needed(self.source.variances, tolerance))
@@ -147,7 +157,7 @@ class Selection:
         """Favour runs with large errors or variances, and weight them back: errors are heavy-tailed."""
         model, pool = self._model(layout, groups), self._pool
         chance = np.ones(len(pool))
-        if len(pool) > _TARGETS:
+        if not self.whole.ordered:
             mean, variance = model.leave_one_out(pool, RACE_NEIGHBORS)
             sizes = as_numpy(torch.stack([(mean - model.weights[pool]).square().sum(1), variance.sum(1)])) + 1e-200
             chance = 1 + (sizes / sizes.mean(1, keepdims=True)).sum(0)
@@ -171,8 +181,11 @@ class Selection:
         layout, (pilot,) = self._by_components("shared", 1e-5 * self.best.error), self.best.groups
         names = kernels.NAMES if self.choices.kernel is None else [self.choices.kernel]
         rivals = [_spread(_with_kernel(pilot, name), layout)[0] for name in names]
+        rivals += self._stretched(rivals[-1:], 3.0)
         rivals, scores = self._fit(layout, rivals, 10, self.problem(layout).neighbors([pilot], RACE_NEIGHBORS))
-        rivals, scores = self._fit(layout, [rivals[i] for i in np.argsort(scores)[:3]], 12)
+        best_of_each = {str(rivals[i].kernel): rivals[i] for i in np.argsort(-scores)}
+        leaders = [rivals[i] for i in np.argsort(scores) if rivals[i] in best_of_each.values()]
+        rivals, scores = self._fit(layout, leaders[:3], 12)
         self._rivals = [rivals[i] for i in np.argsort(scores)]
         self.start, self.best = self._rivals[0], self._scored(layout, self._rivals[:1])
 
@@ -242,24 +255,23 @@ class Selection:
         problem = self.problem(layout)
         load = max(2, len(groups)) * len(problem.targets)
         m = max([m for m in range(RACE_NEIGHBORS, 161, 2) if load * m * m * (m + 400) <= _REFINING_BUDGET], default=30)
-        m = min(m, self.neighbors)
+        exact = self.neighbors >= n > m and len(groups) * n**3 <= _EXACT_BUDGET and problem.ordered
+        exact = exact and problem.noise is None and isinstance(groups[0].kernel, str)
+        m = RACE_NEIGHBORS if exact else min(m, self.neighbors)
         near = problem.neighbors(groups, m)
-        if len(groups) == 1 and self.choices.kernel is None and self._runs is self.whole and layout.name == "shared":
-            rivals, scores = self._fit(layout, groups + self._rivals[1:], 5, near)
+        if layout.name == "shared" and len(self._rivals) > 1:
+            rivals, scores = problem.fit(
+                groups + self._rivals[1:], near.expand(len(self._rivals), -1, -1), 5, exact=exact
+            )
             groups = [rivals[int(scores.argmin())]]
             near = problem.neighbors(groups, m)
-        groups = self._fit(layout, groups, 10, near)[0]
+        groups = problem.fit(groups, near, 8, exact=exact)[0]
         self.best = self.best._replace(groups=groups)
         undecided = self.choices.neighbors is None and ALWAYS_EXACT < n <= LARGEST_EXACT
         if undecided and self._still_falling and len(groups) * n * n <= 2**25:
             model = self._model(layout, for_exact(groups, n) if problem.free[-1] else groups)
             if self._error(layout, model, n) < self._error(layout, model, self.neighbors):
                 self.neighbors = n
-
-
-def for_exact(groups: list[Group], runs: int) -> list[Group]:
-    """Raise nuggets to what a factorisation of this size can resolve."""
-    return [dataclasses.replace(group, nugget=max(group.nugget, 2e-15 * runs)) for group in groups]
 
 
 def _merit(squared_error: float, cost: float) -> float:
@@ -274,5 +286,5 @@ def _with_kernel(group: Group, kernel: kernels.Kernel) -> Group:
     if kernel == group.kernel:
         return group
     return dataclasses.replace(
-        group, kernel=kernel, scales=group.scales * _SIMILAR_SCALE[kernel] / _SIMILAR_SCALE[group.kernel]
+        group, kernel=kernel, scales=group.scales * kernels.usual_scale(kernel) / kernels.usual_scale(group.kernel)
     )

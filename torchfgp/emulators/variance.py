@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp.emulators.prediction import student_quantile
-from torchfgp.gp import Group
+from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.conditionals import Conditionals, parameters
+from torchfgp.gp.model import tilt_features
 
 LEVEL = 0.95
 _DOFS = (3.0, 4.0, 5.0, 7.0, 10.0, 20.0, 50.0)
@@ -51,19 +52,55 @@ def _log_likelihood(sizes: np.ndarray, dof: float) -> float:
     return float(constant - (dof + 1) / 2 * np.log1p((sizes / scale) ** 2 / dof).mean())
 
 
-def optimism(problem: Conditionals, groups: list[Group], neighbors: int) -> float:
-    """How much larger errors are at runs that did not help to choose the hyperparameters, by k-fold refits."""
-    count, rows = len(problem.targets), problem.neighbors(groups, neighbors)
+def tilt(model: WeightModel, sites: Tensor, errors: Tensor, variances: Tensor) -> Tensor | None:
+    """How each group's errors (T, R) outgrow their variances (T, R) across the inputs, as `WeightModel.tilt`.
+
+    A stationary GP expects equal errors everywhere, and simulators often err more at one end or far from the centre.
+    The log ratios are regressed on `tilt_features`, and each effect is shrunk to nothing unless it is clear.
+    """
+    members = torch.nn.functional.one_hot(model.group_of).double()  # (R, G)
+    ratios = as_numpy((errors.square() @ members) / (variances @ members).clamp_min(1e-300))
+    features = as_numpy(tilt_features(model.x[sites]))[:, 1:]
+    (count, size), centre = features.shape, features.mean(0)
+    if count < 5 * size:
+        return None
+    logs = np.log(ratios + 0.2 * np.median(ratios, 0) + 1e-300)  # errors that happen to be near zero say little
+    features, logs = features - centre, logs - logs.mean(0)
+    gram = features.T @ features + 1e-3 * np.eye(size)
+    slopes = np.linalg.solve(gram, features.T @ logs)
+    scatter = ((logs - features @ slopes) ** 2).sum(0) / (count - size - 1) + 1e-300
+    for part, chance in ((slice(0, -1), size + 2 * math.sqrt(size)), (slice(-1, None), 3.0)):
+        evidence = (slopes[part] * (gram[part, part] @ slopes[part])).sum(0) / scatter
+        slopes[part] *= 1 - chance / np.maximum(evidence, chance)
+    return errors.new_tensor(np.vstack([-centre @ slopes, slopes])) if slopes.any() else None
+
+
+def optimism(problem: Conditionals, groups: list[Group], neighbors: int) -> tuple[float, float]:
+    """How much larger errors are at runs that did not help to choose the hyperparameters, by k-fold refits.
+
+    Returns:
+        The factor on the errors, and the factor on the errors over their predicted sd.
+    """
+    count, plain = len(problem.targets), dataclasses.replace(problem, ordered=False)
     mass = np.ones(count) if problem.importance is None else problem.importance
-    groups = problem.fit(groups, rows, 8, 3e-4)[0]
-    inside = problem.evaluate(groups, parameters(groups), rows)[..., 0]  # variances and squared errors, (2, G, T)
+    rows = plain.neighbors(groups, neighbors)
+    scored = problem.neighbors(groups, neighbors) if problem.ordered else rows
+    groups = problem.fit(groups, scored, 8, 2e-4)[0]
+
+    def sizes(fitted: list[Group], among: np.ndarray) -> np.ndarray:
+        """Squared errors, and squared standardised errors whose mean over some targets is 1: (2, G, T)."""
+        variance, squared = plain.evaluate(fitted, parameters(fitted), rows)[..., 0] + 1e-300
+        ratio = np.sqrt(squared / variance)
+        return np.stack([squared, (ratio / np.average(ratio[:, among], 1, mass[among])[:, None]) ** 2])
+
+    inside = sizes(groups, np.ones(count, bool))
     outside = inside.copy()
-    for fold in range(min(_FOLDS, count)):
+    for fold in range(min(_FOLDS, count - 1)):
         left = np.arange(count) % _FOLDS == fold
-        taken, scored = (torch.from_numpy(mask).to(rows.device) for mask in (left, ~left))
-        rest = dataclasses.replace(problem, targets=problem.targets[scored], importance=mass[~left])
-        refitted = rest.fit(groups, rows[:, scored], 7, 3e-4)[0]
-        held = dataclasses.replace(problem, targets=problem.targets[taken])
-        outside[:, :, left] = held.evaluate(refitted, parameters(refitted), rows[:, taken])[1, ..., 0]
-    before, after = (float(terms[1].sum(0) @ mass) for terms in (inside, outside))
-    return min(3.0, max(1.0, math.sqrt(after / before))) if before > 0 else 1.0
+        kept = torch.from_numpy(~left).to(rows.device)
+        rest = dataclasses.replace(problem, targets=problem.targets[kept], importance=mass[~left])
+        near = rest.neighbors(groups, neighbors) if problem.ordered else rows[:, kept]
+        outside[..., left] = sizes(rest.fit(groups, near, 12 if count < 200 else 7, 2e-4)[0], ~left)[..., left]
+    before, after = inside @ mass, outside @ mass  # (2, G)
+    factors = np.sqrt(np.average(after / before, 1, before[0] + 1e-300)).clip(1, 3)
+    return float(factors[0]), float(factors[1])

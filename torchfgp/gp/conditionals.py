@@ -3,9 +3,12 @@
 A few hundred target runs are each predicted from their nearest other runs, drawn from the whole ensemble, so the cost
 does not grow with it beyond the neighbour search.
 
-With each target's error e and variance v, the score is the mean of two terms: the negative log of a Laplace density with
-its amplitude profiled out, mean(log v) / 2 + log mean(|e| / sqrt(v)), and the log of the RMSE. The density alone gives
-up accuracy where the simulator is not stationary, and the RMSE alone leaves the variances undetermined.
+With each target's error e and variance v, the score is the mean of two terms: the negative log of a Laplace density
+with its amplitude profiled out, mean(log v) / 2 + log mean(|e| / sqrt(v)), and the log of the RMSE. The density alone
+gives up accuracy where the simulator is not stationary, and the RMSE alone leaves the variances undetermined.
+
+A small ensemble is too little to fit that score without overfitting it. There each run is conditioned on the earlier
+ones only, which gives the likelihood.
 """
 
 import dataclasses
@@ -18,7 +21,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp._parallel import run_tasks
-from torchfgp.gp import conditionals_fast, kernels, local
+from torchfgp.gp import conditionals_fast, kernels, likelihood, local
 from torchfgp.gp.group import Group, on_fast_path, settings
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
 from torchfgp.gp.optimize import minimize
@@ -27,6 +30,8 @@ from torchfgp.neighbors import NeighborIndex
 LOG_SCALES = (-10.0, 7.0)
 LOG_NUGGETS = (float(np.log(1e-12)), float(np.log(100.0)))
 _PRIOR_SD = 3.0  # of a log scale about its group's mean; it matters only for small ensembles
+_FLATNESS = 0.02  # weight of the penalty on ranges that are all far longer than the design
+_RESOLVED = 2e-15  # the least nugget, for each run in a factorisation
 _WIDEST = 48  # a group is scored on this many of its leading weights
 
 
@@ -45,6 +50,11 @@ def with_parameters(groups: list[Group], logs: np.ndarray) -> list[Group]:
     ]
 
 
+def for_exact(groups: list[Group], runs: int) -> list[Group]:
+    """Raise nuggets to what a factorisation of this size can resolve."""
+    return [dataclasses.replace(group, nugget=max(group.nugget, _RESOLVED * runs)) for group in groups]
+
+
 @dataclass(eq=False)
 class Conditionals:
     """The estimation problem. Its groups may overlap, so that rival models are fitted side by side.
@@ -58,6 +68,7 @@ class Conditionals:
         importance: How many runs each target stands for (T,); None is equally many.
         noise: Draws (C, R) of the simulator's noise, from repeated runs, which inform the nugget.
         executor: Where the groups are fitted; None is here.
+        ordered: Condition each target only on those before it, and score the Gaussian density: Vecchia's likelihood.
     """
 
     x: Tensor
@@ -70,11 +81,17 @@ class Conditionals:
     search: str = "auto"
     backend: str = "auto"
     executor: Any = None
+    ordered: bool = False
 
     def neighbors(self, groups: list[Group], count: int) -> Tensor:
         """Each target's nearest other runs (G, T, m) in each group's scaled space."""
-        index = NeighborIndex(self.x, torch.stack([group.scales for group in groups]), self.search)
-        return index.search(self.x[self.targets], min(count, len(self.x) - 1), exclude=self.targets).int()
+        scales, points = torch.stack([group.scales for group in groups]), self.x[self.targets]
+        count = min(count, len(self.x) - 1)
+        if not self.ordered:
+            return NeighborIndex(self.x, scales, self.search).search(points, count, exclude=self.targets).int()
+        places = torch.arange(len(points), device=points.device)
+        earlier = NeighborIndex(points, scales, self.search).search(points, count, limit=places)
+        return torch.where(earlier < 0, -1, self.targets[earlier]).int()
 
     def evaluate(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> np.ndarray:
         """Each target's variance over the amplitude, and its squared error, with gradients: (2, G, T, d + 2)."""
@@ -104,20 +121,27 @@ class Conditionals:
             own = self.x.new_tensor(logs).repeat(len(targets), 1).requires_grad_()  # a copy for each target's gradient
             rows = torch.cat([rows.long(), targets[:, None]], 1)  # the target comes last
             points = (self.x[rows] - self.x[targets, None]) * own[:, None, :-1].exp()
-            matrix = kernels.correlation(group.kernel, points, points)
-            factor = cholesky(add_diagonal(matrix, own[:, -1:].exp() * self.looseness[rows]))[0]
+            matrix = kernels.correlation(group.kernel, points, points) * (
+                (rows[:, :, None] >= 0) & (rows[:, None] >= 0)
+            )
+            factor = cholesky(add_diagonal(matrix, torch.where(rows < 0, 1, own[:, -1:].exp() * self.looseness[rows])))[
+                0
+            ]
             variance = factor[:, -1, -1].square()
             squared = variance * solve_lower(factor, self.weights[:, group.columns][rows])[:, -1].square().sum(1)
             results = [(v, torch.autograd.grad(v.sum(), own, retain_graph=True)[0]) for v in (variance, squared)]
         return as_numpy(torch.stack([torch.cat([value[:, None], gradient], 1) for value, gradient in results]))
 
     def fit(
-        self, groups: list[Group], rows: Tensor, evaluations: int, tolerance: float = 2e-3
+        self, groups: list[Group], rows: Tensor, evaluations: int, tolerance: float = 1e-3, exact: bool = False
     ) -> tuple[list[Group], np.ndarray]:
-        """Improve each group with its neighbours (G, T, m) held fixed. Returns the groups and their scores (G,)."""
+        """Improve each group with its neighbours (G, T, m) held fixed. Returns the groups and their scores (G,).
+
+        With `exact`, the score is the exact likelihood of all runs, and `rows` only guide the first step.
+        """
         if self.executor is not None and len(groups) > 1:
             items = [
-                ([group], near[None].clone(), evaluations, tolerance) for group, near in zip(groups, rows, strict=True)
+                ([g], near[None].clone(), evaluations, tolerance, exact) for g, near in zip(groups, rows, strict=True)
             ]
             results = list(run_tasks(self.executor, _fit_task, dataclasses.replace(self, executor=None), items))
             return [fitted[0] for fitted, _ in results], np.concatenate([score for _, score in results])
@@ -126,17 +150,41 @@ class Conditionals:
         low, high = (np.where(self.free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], start) for i in (0, 1))
         start, pulled = np.clip(start, low, high), np.append(self.free[:-1], False)
         prior = (np.diag(pulled) - np.outer(pulled, pulled) / max(1, pulled.sum())) / (_PRIOR_SD**2 * len(self.targets))
-        pending = [self._score(scored, start, rows)]
-        # The spread of the targets' gradients estimates the curvature, as for any likelihood.
-        curvature = pending[0][2] + prior + np.diag([3e-3] * d + [3e-4])
+        *first, spread = self._score(scored, start, rows)
+        pending, usual = [] if exact else [first], np.log([kernels.usual_scale(group.kernel) for group in groups])
+        # The spread of the targets' gradients estimates the curvature, as for any likelihood. Stiffness along all
+        # scales together lets the nugget move first.
+        curvature = (
+            spread + prior + np.diag([3e-3] * d + [3e-4]) + 0.05 * np.outer(pulled, pulled) / max(1, pulled.sum()) ** 2
+        )
 
         def objective(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            active = [scored[i] for i in which]
             near = rows if len(which) == len(groups) else rows[torch.from_numpy(which).to(rows.device)]
-            value, gradient, _ = pending.pop() if pending else self._score([scored[i] for i in which], logs, near)
-            return value + 0.5 * (logs @ prior * logs).sum(1), gradient + logs @ prior
+            value, gradient = (
+                pending.pop()
+                if pending
+                else self._exact_score(active, logs)
+                if exact
+                else self._score(active, logs, near)
+            )[:2]
+            # The score is level as all scales shrink together, until rounding takes over; keep out of that limit.
+            squares = np.exp(2 * logs) * pulled + 1e-300
+            short = np.minimum(0, 0.5 * np.log(squares.sum(1)) - usual[which]) * pulled.any()
+            gradient = gradient + _FLATNESS * short[:, None] * squares / squares.sum(1, keepdims=True)
+            return value + 0.5 * (_FLATNESS * short**2 + (logs @ prior * logs).sum(1)), gradient + logs @ prior
 
-        limits = {"evaluations": evaluations, "tolerance": tolerance, "longest_step": np.array([1.0] * d + [4.0])}
-        best = minimize(objective, start, low, high, curvature=curvature, **limits)
+        steps = np.array([1.0] * d + [4.0])
+        best = minimize(
+            objective,
+            start,
+            low,
+            high,
+            evaluations=evaluations,
+            tolerance=tolerance,
+            longest_step=steps,
+            curvature=curvature,
+        )
         return with_parameters(groups, best.point), best.value
 
     def _score(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -150,17 +198,35 @@ class Conditionals:
             extra[1, :, :, 0] = [as_numpy(self.noise[:, group.columns].square().sum(1)) for group in groups]
             mass = np.append(mass, np.full(len(self.noise), 1 / max(len(mass), len(self.noise))))
             terms, mass = np.concatenate([terms, extra], 2), mass / mass.sum()
-        variance, squared = terms[0, ..., 0] + 1e-300, terms[1, ..., 0] + 1e-60
-        size = np.sqrt(squared / variance)
-        typical, error = (size * mass).sum(1, keepdims=True), (squared * mass).sum(1, keepdims=True)
-        value = (np.log(variance) * mass).sum(1) + np.log(typical**2 * error)[:, 0]
-        each = ((1 - size / typical) / variance)[..., None] * terms[0, ..., 1:]
-        each += (size / typical / squared + 1 / error)[..., None] * terms[1, ..., 1:]
+        value, by_variance, by_squared = self._loss(terms[0, ..., 0], terms[1, ..., 0], mass)
+        each = by_variance[..., None] * terms[0, ..., 1:] + by_squared[..., None] * terms[1, ..., 1:]
         weighted = (each * mass[:, None]).swapaxes(1, 2)
-        return value / 4, weighted.sum(2) / 4, weighted @ each / 16
+        return value, weighted.sum(2), weighted @ each
+
+    def _exact_score(self, groups: list[Group], logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What `_score` approximates when the targets are ordered."""
+        n, floored = len(self.x), logs.copy()
+        floored[:, -1] = np.maximum(logs[:, -1], np.log(_RESOLVED * n))
+        results = [
+            likelihood.closed_form(
+                g, self.x[None] - 0.5, self.looseness[None], self.weights[None, :, g.columns], row, True
+            )
+            for g, row in zip(groups, self.x.new_tensor(floored)[:, None], strict=True)
+        ]
+        value, gradient = (as_numpy(torch.cat(part)) / n for part in zip(*results, strict=True))
+        return value, gradient * (floored == logs)
+
+    def _loss(self, variance: np.ndarray, squared: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The scores (G,), and their derivatives (G, T) in each variance and squared error, for each unit of mass."""
+        variance, squared = variance + 1e-300, squared + 1e-60
+        power, accuracy = (1.0, 0.0) if self.ordered else (0.5, 0.5)  # the density's shape, and the RMSE's share
+        size = (squared / variance) ** power
+        typical, error = (size * mass).sum(1, keepdims=True), (squared * mass).sum(1, keepdims=True)
+        density = (np.log(variance) * mass).sum(1) + np.log(typical[:, 0]) / power
+        by_variance = (1 - accuracy) * (1 - size / typical) / variance
+        by_squared = (1 - accuracy) * size / typical / squared + accuracy / error
+        return ((1 - accuracy) * density + accuracy * np.log(error[:, 0])) / 2, by_variance / 2, by_squared / 2
 
 
-def _fit_task(
-    problem: Conditionals, arguments: tuple[list[Group], Tensor, int, float]
-) -> tuple[list[Group], np.ndarray]:
+def _fit_task(problem: Conditionals, arguments: tuple[Any, ...]) -> tuple[list[Group], np.ndarray]:
     return problem.fit(*arguments)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, require_memory
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import correlate
+from torchfgp._simd.cholesky import correlate, correlation_and_slope
 from torchfgp._simd.compile import compiled, inlined
 from torchfgp._simd.vector import LANES, fma, fnma, load, scratch, splat, store
 from torchfgp.gp import kernels
@@ -79,21 +79,25 @@ def _rounded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def correlation_matrix(x: Tensor, group: Group) -> Tensor:
-    """One group's correlations (n, n) between runs (n, d), without the nugget."""
+def correlation_matrix(x: Tensor, group: Group, *, slope: bool = False) -> Tensor:
+    """One group's correlations (n, n) between runs (n, d), without the nugget; or their `kernels.slope`."""
     scaled = x * group.scales
+    if slope and x.device.type != "cpu":
+        return kernels.slope(group.kernel, kernels.squared_distances(scaled, scaled))
     if x.device.type != "cpu" or not isinstance(group.kernel, str):
         return kernels.correlation(group.kernel, scaled, scaled)
     n, size = len(x), -(-len(x) // 32) * 32
     columns, matrix = np.zeros((x.shape[1], size)), np.empty((n, size))
     columns[:, :n] = as_numpy(scaled).T
     form = kernels.forms([group.kernel]).repeat(LANES)
-    run_ranges(lambda a, b: _correlations(columns, form, matrix, a, b), n, 30 * n)
+    run_ranges(lambda a, b: _correlations(columns, form, slope, matrix, a, b), n, 30 * n)
     return torch.from_numpy(matrix[:, :n])
 
 
 @compiled
-def _correlations(columns: np.ndarray, form: np.ndarray, matrix: np.ndarray, start: int, stop: int) -> None:
+def _correlations(
+    columns: np.ndarray, form: np.ndarray, slope: bool, matrix: np.ndarray, start: int, stop: int
+) -> None:
     vectors = columns.shape[1] // LANES
     for row in range(start, stop):
         for v in range(vectors):
@@ -102,7 +106,9 @@ def _correlations(columns: np.ndarray, form: np.ndarray, matrix: np.ndarray, sta
                 gap = load(columns, k * vectors + v) - splat(columns[k, row])
                 total = fma(gap, gap, total)
             store(matrix[row], v, total)
-        correlate(matrix[row], 0, vectors, form)
+        for v in range(vectors if slope else 0):
+            store(matrix[row], v, correlation_and_slope(load(matrix[row], v), form)[1])
+        correlate(matrix[row], 0, 0 if slope else vectors, form)
 
 
 @inlined

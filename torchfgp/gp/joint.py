@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, require_memory
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.compile import compiled
-from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
+from torchfgp._simd.compile import compiled, inlined
+from torchfgp._simd.vector import LANES, Vector, fma, lane, load, scratch, splat, store
 from torchfgp._support import progress
 from torchfgp.errors import InputError, NumericalError
-from torchfgp.gp import kernels, local
+from torchfgp.gp import kernels
 from torchfgp.gp.group import Group
 from torchfgp.gp.linalg import report_jitter
 from torchfgp.gp.model import WeightModel
@@ -28,7 +28,7 @@ from torchfgp.neighbors.maximin import maximin_order, ordered_neighbors
 from torchfgp.neighbors.tree import Forest
 
 EARLIER_QUERIES = 31  # they are counted apart from the runs, which a dense path would otherwise crowd out
-_GATHERED = 2**20  # numbers copied at once for an exact GP
+_AT_ONCE = 2**18  # matrix entries in each batch of an exact GP, so that it stays in cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +104,8 @@ def _marginals(model: WeightModel, unit: Tensor, count: int, noise: bool) -> tup
         parts = *model.moments(unit, count, noise=noise), zero
     else:
         trend = zero if model.trend is None else model.trend[0] + unit @ model.trend[1:]
-        parts = trend, zero, model.parts(unit, count)[1] if model.amplitude is None else zero + model.amplitude
+        amplitude = model.parts(unit, count)[1] if model.amplitude is None else model.amplitude
+        parts = trend, zero, amplitude * model.tilted(unit)[:, model.group_of]
     return tuple(as_numpy(part).copy() for part in parts)
 
 
@@ -164,15 +165,57 @@ def _exact_factor(model: WeightModel, index: int, unit: Tensor, nugget: float, n
     group = model.groups[index]
     order, earlier = _ordered(model, group, unit, nearest)
     ordered, own = unit[order], torch.arange(len(unit), dtype=torch.int64, device=unit.device)
-    parts = ordered.split(max(1, local.CHUNK // len(model.x)))
-    explained = torch.cat([model.factors.solved_cross(index, part).T for part in parts])  # (Q, n)
+    n = len(model.x)
+    require_memory(len(unit) * n, f"an exact joint prediction at {len(unit):,} points", "set neighbors=100 or so")
+    explained = unit.new_zeros(len(unit), -(-n // LANES) * LANES)  # L^-1 k, padded to whole vectors
+    step = max(1, _AT_ONCE // n)
+    for part, rows in zip(ordered.split(step), explained.split(step), strict=True):
+        rows[:, :n] = model.factors.solved_cross(index, part).T
     found = []
-    for sets in torch.cat([earlier, own[:, None]], 1).split(max(1, _GATHERED // (len(model.x) * EARLIER_QUERIES))):
-        points, solved = (ordered[sets] - ordered[sets[:, -1:]]) * group.scales, explained[sets]
-        matrix = kernels.correlation(group.kernel, points, points).baddbmm(solved, solved.mT, alpha=-1)
+    for sets in as_sets(earlier, own).split(_AT_ONCE // (EARLIER_QUERIES + 1) ** 2):
+        points = (ordered[sets] - ordered[sets[:, -1:]]) * group.scales
+        matrix = kernels.correlation(group.kernel, points, points) - _products(explained, sets, model.fast)
         factor, jitter = factor_present(matrix, unit.new_tensor(nugget), sets >= 0)
         found.append((last_rows(factor), jitter))
     return _factor(order, earlier, *(as_numpy(torch.cat(column)) for column in zip(*found, strict=True)))
+
+
+def _products(vectors: Tensor, sets: Tensor, fast: bool) -> Tensor:
+    """The inner products (T, s, s) within each set (T, s) of vectors (Q, n); those of absent rows mean nothing."""
+    sets = sets.clamp_min(0)
+    if not fast:
+        return torch.cat([(chosen := vectors[part]) @ chosen.mT for part in sets.split(32)])
+    out = np.empty((*sets.shape, sets.shape[1]))
+    arrays = as_numpy(vectors), as_numpy(sets), out
+    run_ranges(lambda a, b: _set_products(*arrays, a, b), len(sets), vectors.shape[1] * sets.shape[1] ** 2 / LANES)
+    return torch.from_numpy(out)
+
+
+@inlined
+def _total(value: Vector) -> float:
+    total = 0.0
+    for i in range(LANES):
+        total += lane(value, i)
+    return total
+
+
+@compiled
+def _set_products(vectors: np.ndarray, sets: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    """Four rows by two at a time, read where they lie."""
+    length = vectors.shape[1] // LANES
+    for t in range(start, stop):
+        for i in range(0, sets.shape[1], 4):
+            p, q, r, s = length * sets[t, i], length * sets[t, i + 1], length * sets[t, i + 2], length * sets[t, i + 3]
+            for j in range(0, i + 4, 2):
+                first, second = length * sets[t, j], length * sets[t, j + 1]
+                a = b = c = d = e = f = g = h = splat(0.0)
+                for k in range(length):
+                    u, v = load(vectors, first + k), load(vectors, second + k)
+                    w, x, y, z = load(vectors, p + k), load(vectors, q + k), load(vectors, r + k), load(vectors, s + k)
+                    a, b, c, d = fma(w, u, a), fma(x, u, b), fma(y, u, c), fma(z, u, d)
+                    e, f, g, h = fma(w, v, e), fma(x, v, f), fma(y, v, g), fma(z, v, h)
+                for k, value in enumerate((a, b, c, d, e, f, g, h)):
+                    out[t, i + k % 4, j + k // 4] = out[t, j + k // 4, i + k % 4] = _total(value)
 
 
 @compiled

@@ -44,6 +44,11 @@ def require_kernel(kernel: Kernel) -> Kernel:
     return kernel
 
 
+def usual_scale(kernel: Kernel) -> float:
+    """A scale at which the kernel is long-ranged on the unit cube, and about as much so as the others at theirs."""
+    return dict(zip(NAMES, (0.1, 0.5, 1.3, 2.2, 1.0), strict=True))[kernel] if isinstance(kernel, str) else 1.0
+
+
 def frozen_copy(kernel: Kernel, device: torch.device) -> Kernel:
     """A GPyTorch kernel as a float64 copy without gradients, so that the user's own is never changed."""
     return kernel if isinstance(kernel, str) else copy.deepcopy(kernel).to(device, torch.float64).requires_grad_(False)

@@ -1,6 +1,7 @@
 """Gaussian processes for basis weights: local or exact, on the fast path or in torch."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,6 +38,7 @@ class WeightModel:
         amplitude: The GPs' variances (R,); None estimates them from each query's neighbours, as w'K^-1 w / m.
         search: Which neighbour index to use.
         backend: "auto" takes the fast path where it can; "torch" never does.
+        tilt: Coefficients (d + 2, G) of `tilt_features` in the log of each group's amplitude; None is no change.
     """
 
     x: Tensor
@@ -48,10 +50,12 @@ class WeightModel:
     amplitude: Tensor | None = None
     search: str = "auto"
     backend: str = "auto"
+    tilt: Tensor | None = None
 
     def __post_init__(self) -> None:
         (n, d), width = self.x.shape, self.groups[-1].stop
         shapes = {"x": (n, d), "weights": (n, width), "counts": (n,), "trend": (1 + d, width), "amplitude": (width,)}
+        shapes["tilt"] = (d + 2, len(self.groups))
         given = {name: (getattr(self, name), shape) for name, shape in shapes.items()}
         require_shapes("WeightModel", **{name: pair for name, pair in given.items() if pair[0] is not None})
         for group, start in zip(self.groups, [0] + [group.stop for group in self.groups], strict=False):
@@ -114,7 +118,7 @@ class WeightModel:
 
     @property
     def _terms(self) -> tuple[Tensor | None, ...]:
-        return self.trend, self.amplitude, self.nuggets, self.group_of
+        return self.trend, self.amplitude, self.tilt, self.nuggets, self.group_of
 
     def moments(self, unit: Tensor, neighbors: int | None = None, *, noise: bool = True) -> tuple[Tensor, Tensor]:
         """Means and variances (Q, R) of the weights at points (Q, d); differentiable where they require gradients.
@@ -130,6 +134,10 @@ class WeightModel:
             mean, variance = self.moments(torch.tensor(unit, device=self.x.device), neighbors)
             return as_numpy(mean), as_numpy(variance)
         return _combine(unit, *self._fast_parts(unit, self.neighbor_count(neighbors)), True, *self._host)
+
+    def tilted(self, unit: Tensor) -> Tensor:
+        """The factor (Q, G) that the tilt puts on each group's amplitude at points (Q, d)."""
+        return unit.new_ones(len(unit), len(self.groups)) if self.tilt is None else _tilted(unit, self.tilt)
 
     def parts(self, unit: Tensor, neighbors: int | None = None, exclude: Tensor | None = None) -> tuple[Tensor, ...]:
         """Detrended means (Q, R), estimated amplitudes (Q, R) and unexplained shares (Q, G) of the prior variance."""
@@ -195,6 +203,12 @@ class WeightModel:
         mean, latent = _combine(self.x[rows], mean, amplitude, share, False, *self._terms)
         return mean, latent, _combine(self.x[rows], mean, amplitude, 0 * share, True, *self._terms)[1]
 
+    def with_tilt(self, tilt: Tensor | None) -> "WeightModel":
+        """The same model with another tilt. It shares the index and the factors, which do not depend on that."""
+        model = dataclasses.replace(self, tilt=tilt)
+        vars(model).update({name: vars(self)[name] for name in ("index", "factors") if name in vars(self)})
+        return model
+
     def restricted(self, rows: Any) -> "WeightModel":
         """The exact GP on some of the runs, which is smooth in the query however large the ensemble."""
         rows = torch.as_tensor(rows, device=self.x.device)
@@ -202,13 +216,25 @@ class WeightModel:
         return dataclasses.replace(self, x=self.x[rows], weights=self.weights[rows], counts=counts, neighbors=None)
 
 
-def _combine(
-    unit: Any, mean: Any, estimated: Any, share: Any, noise: bool, trend: Any, amplitude: Any, nuggets: Any, group: Any
-) -> tuple[Any, Any]:
+def tilt_features(unit: Tensor) -> Tensor:
+    """A constant, the offsets from the cube's centre and the squared distance from it: (Q, d + 2)."""
+    offset = unit.clamp(0, 1) - 0.5
+    return torch.cat([torch.ones_like(offset[:, :1]), offset, offset.square().sum(1, keepdim=True)], 1)
+
+
+def _tilted(unit: Any, tilt: Any) -> Any:
+    offset = unit.clip(0, 1) - 0.5
+    return math.e ** (tilt[0] + (offset[:, :, None] * (tilt[1:-1] + offset[:, :, None] * tilt[-1])).sum(1))
+
+
+def _combine(unit: Any, mean: Any, estimated: Any, share: Any, noise: bool, *terms: Any) -> tuple[Any, Any]:
     """Means and variances from their parts, on tensors or arrays alike."""
+    trend, amplitude, tilt, nuggets, group_of = terms
     if trend is not None:
         mean = mean + trend[0] + unit @ trend[1:]
-    return mean, (estimated if amplitude is None else amplitude) * (share + nuggets if noise else share)[:, group]
+    share = share + nuggets if noise else share
+    share = share if tilt is None else share * _tilted(unit, tilt)
+    return mean, (estimated if amplitude is None else amplitude) * share[:, group_of]
 
 
 def _report(jitter: np.ndarray) -> None:

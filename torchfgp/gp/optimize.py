@@ -87,6 +87,9 @@ def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.nd
     """The BFGS update with Powell's damping, which keeps the estimate positive definite."""
     pushed = (hessian @ step[..., None])[..., 0]
     modelled, seen = (step * pushed).sum(1, keepdims=True), (step * change).sum(1, keepdims=True)
+    # An estimate that is too stiff gives short steps, which BFGS is slow to lengthen: soften all of it.
+    softer = np.where(seen > 0, np.clip(seen / modelled, 0.4, 1), 0.7)
+    hessian, pushed, modelled = hessian * softer[..., None], pushed * softer, modelled * softer
     weight = np.where(seen >= 0.2 * modelled, 1, 0.8 * modelled / np.maximum(modelled - seen, 1e-300))
     change = weight * change + (1 - weight) * pushed
     added = change[:, :, None] * (change / (step * change).sum(1, keepdims=True))[:, None]

@@ -11,11 +11,9 @@ from torch import Tensor
 from torchfgp._checks import CPU, as_numpy, generator, require_choice, require_count, require_memory
 from torchfgp._storage import stored
 from torchfgp._support import progress
-from torchfgp.gp import kernels
+from torchfgp.gp import kernels, likelihood
 from torchfgp.gp.conditionals import LOG_NUGGETS, LOG_SCALES, parameters, with_parameters
-from torchfgp.gp.exact import correlation_matrix
 from torchfgp.gp.group import Group
-from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
 from torchfgp.gp.model import WeightModel
 from torchfgp.gp.optimize import minimize
 
@@ -178,51 +176,5 @@ class SubsetPosterior:
         weights = torch.stack([model.residuals[near, g.columns] for near, g in zip(rows, groups, strict=True)])
         data = model.x[rows] - 0.5, model.looseness[rows], weights, model.x.new_tensor(logs)
         if isinstance(groups[0].kernel, str) and model.backend == "auto":
-            return _closed_form(groups[0], *data)
-        return _by_autograd(groups[0].kernel, *data)
-
-
-def _integrated(factor: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Minus the log of |K|^(-1/2) (w'K^-1 w)^(-s/2) summed over the weights (b, s, r) that are not all zero.
-
-    Returns:
-        That value (b,), the number (b,) of such weights, and L^-1 w over each weight's estimated deviation (b, s, r).
-    """
-    solved, varying = solve_lower(factor, weights), (weights != 0).any(1)
-    amplitude, count = torch.where(varying, solved.square().mean(1), 1.0), varying.sum(1)
-    value = count * factor.diagonal(dim1=1, dim2=2).log().sum(1) + weights.shape[1] / 2 * amplitude.log().sum(1)
-    return value, count, solved * amplitude.rsqrt()[:, None]
-
-
-def _closed_form(group: Group, x: Tensor, looseness: Tensor, weights: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-    """Values (b,), and gradients (b, d + 1) as tr((K^-1 - aa') dK) / 2 with a = K^-1 w over its deviation."""
-    scaled, nuggets = x * logs[:, None, :-1].exp(), logs[:, -1:].exp() * looseness
-    unscaled = dataclasses.replace(group, scales=torch.ones_like(group.scales))
-    matrix = torch.stack([correlation_matrix(points, unscaled) for points in scaled])
-    matrix.diagonal(dim1=1, dim2=2).add_(nuggets)
-    factor = cholesky(matrix.mT)[0]  # symmetric, and LAPACK takes this layout as it is
-    value, count, solved = _integrated(factor, weights)
-    a = torch.linalg.solve_triangular(factor.mT, solved, upper=True)
-    pairs = torch.cholesky_inverse(factor).mT.mul_(count[:, None, None]).baddbmm_(a, a.mT, alpha=-1)
-    by_nugget = 0.5 * (pairs.diagonal(dim1=1, dim2=2) * nuggets).sum(1, keepdim=True)
-    if group.kernel == "gaussian":  # its slope is minus itself
-        pairs.mul_(matrix.neg_())
-    else:
-        pairs.mul_(kernels.slope(group.kernel, kernels.squared_distances(scaled, scaled)))
-    pairs.diagonal(dim1=1, dim2=2).zero_()
-    by_scales = 2 * (scaled * (scaled * pairs.sum(2, keepdim=True) - pairs @ scaled)).sum(1)
-    return value, torch.cat([by_scales, by_nugget], 1)
-
-
-def _by_autograd(kernel: Any, x: Tensor, looseness: Tensor, weights: Tensor, logs: Tensor) -> tuple[Tensor, Tensor]:
-    """`_closed_form` through a GPyTorch kernel."""
-    if isinstance(kernel, str):
-        from torchfgp.gp.gpytorch_kernels import as_gpytorch
-
-        kernel = as_gpytorch(kernel).to(x.device)
-    with torch.enable_grad():
-        logs.requires_grad_()
-        scaled = x * logs[:, None, :-1].exp()
-        matrix = add_diagonal(kernels.correlation(kernel, scaled, scaled), logs[:, -1:].exp() * looseness)
-        value = _integrated(cholesky(matrix)[0], weights)[0]
-        return value.detach(), torch.autograd.grad(value.sum(), logs)[0]
+            return likelihood.closed_form(groups[0], *data)
+        return likelihood.by_autograd(groups[0].kernel, *data)
