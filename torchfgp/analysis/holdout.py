@@ -102,16 +102,11 @@ def validate(emulator: Any, x: Any, y: Any, *, coords: Any = None, level: float 
 
 def _on_site(emulator: Any, runs: int, level: float, random: np.random.Generator) -> Validation:
     """Leave-one-out at every site, pooled as runs of one scalar whose inputs are the controls and the parameters."""
-    columns, device = [], emulator.sites_.device
-    for controls, model in zip(emulator.sites_, emulator.models_, strict=True):
-        x = torch.cat([controls.expand(len(model.x), -1), emulator.inputs_.from_unit(model.x)], 1)
-        moments = model.leave_one_out(torch.arange(len(x), device=device))
-        columns.append((x, model.weights, model.weights.mean().expand_as(model.weights), *moments))
-    total = sum(len(model.x) for model in emulator.models_)
+    left, total = emulator.leave_one_out(), sum(len(model.x) for model in emulator.models_)
     rows = np.sort(random.permutation(total)[:runs])
-    x, y, site_mean, mean, variance = (
-        torch.cat(c)[torch.from_numpy(rows).to(device)] for c in zip(*columns, strict=True)
-    )
+    site, theta, y, mean, variance = (part[rows.tolist()] for part in left)
+    x, y, mean, variance = torch.cat([emulator.sites_[site], theta], 1), y[:, None], mean[:, None], variance[:, None]
+    site_mean = torch.stack([model.weights.mean(0) for model in emulator.models_])[site]
     predicted = HeldOut(mean, variance, mean, variance.sqrt(), torch.full_like(mean[:, 0], torch.inf), None)
     labels = (
         emulator.site_names_ or [f"control{i}" for i in range(emulator.sites_.shape[1])]

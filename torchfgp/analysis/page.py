@@ -27,7 +27,7 @@ from torchfgp.analysis.sensitivity import Sobol
 from torchfgp.analysis.validation import Validation
 from torchfgp.calibration import Posterior
 from torchfgp.calibration.terms import is_on_site
-from torchfgp.errors import InputError
+from torchfgp.errors import FileError, InputError
 
 _DPI = 160
 FilePath = str | os.PathLike[str]
@@ -118,8 +118,12 @@ def report(
         The files written, the page first.
     """
     _check(emulator, posterior, validation, sobol, learning_curve)
+    if Path(path).is_dir():
+        raise FileError(f"{path} is a folder; give the name of the HTML file to write")
     emulators = [emulator] if emulator is not None else posterior.emulators if posterior else []
-    measured = posterior.problem._plan.observations if posterior else [None]
+    measured = (
+        posterior.problem._plan.observations if posterior and len(posterior.emulators) == len(emulators) else [None]
+    )
     verdicts, sections, notes = [], [], [notes] if isinstance(notes, str) else [str(note) for note in notes]
     for index, own in enumerate(emulators):
         suffix = f"-{index}" if len(emulators) > 1 else ""
@@ -207,7 +211,7 @@ def _emulator(emulator: Any, observations: Any, suffix: str) -> Section:
         if observations is not None and kind != "field":
             caption += " Measurements far outside them cannot be matched by any inputs in the design."
         section.add(f"ensemble{suffix}", caption, lambda sheet: plot_ensemble(emulator, observations, ax=sheet))
-    if kind not in (None, "scalar") and hasattr(emulator, "model_"):
+    if kind and hasattr(emulator, "model_") and (emulator.outputs_.basis.count_nonzero(1) > 1).any():
         caption = (
             "The leading basis functions at one standard deviation of their weights, with their shares of variance."
         )

@@ -219,7 +219,9 @@ class Validation:
             if names := [self._domain.label(output) for output in poor.nonzero()[:, 0].tolist()]:
                 said.append(f"Less than {ACCURATE:.0%} is explained for {listing(names, 5)}.")
         if self._noise_sd:
-            said.append(f"The simulator seems noisy (sd {self._noise_sd:.3g}), and no emulator can explain noise.")
+            said.append(
+                f"The fit takes part of the error, with sd {self._noise_sd:.3g}, for the simulator's own noise."
+            )
         if self.explained < ACCURATE:
             said.append("Add runs, narrow the inputs' ranges, or try a transform of the outputs.")
         return said

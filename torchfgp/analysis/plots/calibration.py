@@ -157,7 +157,7 @@ class _View:
             self._field(top, bottom, prediction, shown, misses)
             return
         self._bands(top, bottom, domain, *self._curves(prediction, 1))
-        for ax, points, label in ((top, shown, "measured"), (bottom, misses, "measured less calibrated simulator")):
+        for ax, points, label in ((top, shown, "measured"), (bottom, misses, "measured minus calibrated simulator")):
             for one in points:
                 draw.marks(ax, one.places(domain)[:, 0], one.values, one.sd, label=label)
 
@@ -177,7 +177,7 @@ class _View:
                 shown, miss = self.units.measured(one), self._misses(one, simulator.reshape(1))
                 at = np.full(len(one.values), place)
                 draw.marks(top, at, shown.values, shown.sd, label="measured")
-                draw.marks(bottom, at, miss.values, miss.sd, label="measured less calibrated simulator")
+                draw.marks(bottom, at, miss.values, miss.sd, label="measured minus calibrated simulator")
         top.set_xlabel(name)
         bottom.set_xlabel(name)
 
@@ -199,7 +199,7 @@ class _View:
     def _field(self, top: Axes, bottom: Axes, prediction: Any, shown: list[Measured], misses: list[Measured]) -> None:
         domain, size = self.domain, len(self.domain.places)
         drawn = draw.image(top, domain, self.units(prediction.mean[:1])[0], "prediction")
-        gaps, label = np.full(size, np.nan), "measured less simulator"
+        gaps, label = np.full(size, np.nan), "measured minus simulator"
         dense = misses[0].outputs is not None and len(misses[0].values) >= size / 2  # a measured image
         if prediction.discrepancy is not None:
             gaps, label = as_numpy(prediction.discrepancy.mean[0]).ravel() / self._gap_scale, "discrepancy"

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from torchfgp.errors import InputError
@@ -18,11 +20,15 @@ WIDTH = 7.0  # inches: the text width of a two-column page
 _LONGEST_NAME = 26
 
 
+def _layout() -> ConstrainedLayoutEngine:
+    return ConstrainedLayoutEngine(w_pad=0.07, h_pad=0.07)
+
+
 class Sheet(Figure):
     """A figure outside pyplot that takes the size of the plot drawn on it."""
 
     def __init__(self) -> None:
-        super().__init__(layout="constrained")
+        super().__init__(layout=_layout())
 
 
 def canvas(target: Any, rows: int, columns: int, size: tuple[float, float], count: int | None = None) -> np.ndarray:
@@ -39,7 +45,7 @@ def canvas(target: Any, rows: int, columns: int, size: tuple[float, float], coun
     if target is None:
         from matplotlib import pyplot
 
-        target = pyplot.figure(figsize=size, layout="constrained")
+        target = pyplot.figure(figsize=size, layout=_layout())
     elif isinstance(target, Sheet):
         target.set_size_inches(size)
     if isinstance(target, FigureBase):
@@ -82,19 +88,25 @@ def title(ax: Axes, text: str) -> None:
 def legend(ax: Axes, **options: Any) -> None:
     """A light legend of whatever is labelled, each label once."""
     entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
-    style = {"loc": "best", "fontsize": "small", "framealpha": 0.8, "edgecolor": "none", "handlelength": 1.5}
+    style: dict[str, Any] = {
+        "loc": "best",
+        "fontsize": "small",
+        "framealpha": 0.8,
+        "edgecolor": "none",
+        "handlelength": 1.5,
+    }
     if entries:
-        for handle in ax.legend(entries.values(), entries.keys(), **style | options).legend_handles:
-            if handle is not None and hasattr(handle, "set_linewidth") and (handle.get_alpha() or 1) < 0.2:
+        for handle in ax.legend(list(entries.values()), list(entries), **style | options).legend_handles:
+            if isinstance(handle, Line2D) and (handle.get_alpha() or 1) < 0.6:
                 handle.set_alpha(0.6)
 
 
-def few_ticks(ax: Axes, count: int = 3) -> None:
+def few_ticks(ax: Axes, count: int = 4) -> None:
     """Ticks that do not collide on a small panel."""
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(count))
+        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]))
         axis.get_offset_text().set_fontsize("x-small")
-    ax.ticklabel_format(style="sci", scilimits=(-3, 4))
+    ax.ticklabel_format(style="sci", scilimits=(-4, 5))
 
 
 def evenly(total: int, most: int) -> np.ndarray:

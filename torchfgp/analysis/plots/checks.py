@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMe
 from scipy.special import stdtr
 
 from torchfgp._checks import as_numpy, generator
-from torchfgp.analysis._ensemble import Domain
+from torchfgp.analysis._ensemble import Domain, nan_variance
 from torchfgp.analysis.learning import LearningCurve
 from torchfgp.analysis.plots import drawing as draw
 from torchfgp.analysis.plots.canvas import (
@@ -62,7 +62,7 @@ def _agreement(ax: Axes, validation: Validation) -> None:
     if validation._domain.kind != "scalar":  # the mean curve would flatter any emulator
         centre, scale = truth.nanmean(0), validation._domain.pooling(validation._variance).sqrt()
         truth, mean = (truth - centre) * scale, (mean - centre) * scale
-        unit = ", standardised" if validation._domain.kind == "vector" else ", less the mean run"
+        unit = ", standardised" if validation._domain.kind == "vector" else " minus the mean run"
     cells = generator(0).choice(truth.numel(), min(truth.numel(), _MOST_DOTS), replace=False)
     size, alpha = (4, 0.7) if len(cells) < 300 else (2.2, 0.4)
     dots = as_numpy(truth).ravel()[cells], as_numpy(mean).ravel()[cells]
@@ -80,7 +80,7 @@ def _errors(ax: Axes, validation: Validation) -> None:
     if domain.kind == "scalar":
         ax.axhline(0, color=INK, linewidth=0.6)
         ax.plot(as_numpy(predicted.centre), as_numpy(validation._errors), "o", color=BLUE, markersize=2.5, alpha=0.6)
-        ax.set(xlabel="predicted", ylabel="simulated less predicted")
+        ax.set(xlabel="predicted", ylabel="simulated minus predicted")
         title(ax, "Error of each run")
         return
     scale = domain.pooling(validation._variance)
@@ -149,7 +149,7 @@ def plot_held_out(validation: Validation, *, axes: Any = None) -> np.ndarray:
     require_result(validation, Validation, "validation", "cross_validate or validate")
     axes, domain = canvas(axes, 2, 2, (WIDTH, 5.0)).reshape(2, 2), validation._domain
     order = validation._run_errors.argsort(stable=True).tolist()
-    scale = as_numpy(domain.pooling(validation._runs.y.sub(validation._runs.y.nanmean(0)).square().nanmean(0)).sqrt())
+    scale = as_numpy(domain.pooling(nan_variance(validation._runs.y)).sqrt())
     centre = as_numpy(validation._runs.y.nanmean(0)) if domain.kind == "vector" else 0.0
     unit = ", in sds" if domain.kind == "vector" else ""
     for (top, bottom), word, run in zip(axes.T, ("Median", "Worst"), (order[len(order) // 2], order[-1]), strict=True):
@@ -158,16 +158,14 @@ def plot_held_out(validation: Validation, *, axes: Any = None) -> np.ndarray:
         title(top, f"{word} error: row {validation.rows[run]}")
         if domain.kind == "field":
             draw.image(top, domain, truth, "simulator")
-            draw.image(bottom, domain, truth - mean, "simulator less emulator", centered=True)
+            draw.image(bottom, domain, truth - mean, "simulator minus emulator", centered=True)
             continue
         draw.line(top, domain, mean, color=BLUE, label="emulator")
         draw.band(top, domain, (low, high), BLUE, f"{100 * validation.level:.4g}% interval")
         simulated(top, domain, truth)
         draw.band(bottom, domain, (low - mean, high - mean), BLUE)
         bottom.axhline(0, color=BLUE, linewidth=0.8)
-        draw.line(
-            bottom, domain, truth - mean, color=INK, linewidth=1, **{} if domain.kind == "curve" else {"marker": "x"}
-        )
+        draw.line(bottom, domain, truth - mean, color=INK, linewidth=1, marker="" if domain.kind == "curve" else "x")
         draw.label_domain(top, domain)
         draw.label_domain(bottom, domain)
     if domain.kind != "field":
@@ -196,7 +194,7 @@ def plot_learning_curve(curve: LearningCurve, *, ax: Any = None) -> Axes:
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if curve.output_sd < 100 * rmse.min() else (1,)))
         ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         ax.yaxis.set_minor_formatter(NullFormatter())
-    legend(ax, loc="lower left")
+    legend(ax)
     return ax
 
 

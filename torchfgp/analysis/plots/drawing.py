@@ -44,7 +44,8 @@ def line(ax: Axes, domain: Domain, values: np.ndarray, shift: float = 0.0, **sty
     order = _along(domain)
     if domain.kind != "curve":
         style = {"marker": "o", "markersize": 4 if len(order) <= _MOST_TICKS else 1.5} | style | {"linestyle": "none"}
-    ax.plot(domain.places[order, 0] + shift, values[order], **{"linewidth": 1.4} | style)
+    style.setdefault("linewidth", 1.4)
+    ax.plot(domain.places[order, 0] + shift, values[order], **style)
 
 
 def band(
@@ -52,7 +53,7 @@ def band(
     domain: Domain,
     ends: tuple[np.ndarray, np.ndarray],
     color: str,
-    label: str | None = None,
+    label: str = "",
     shift: float = 0.0,
 ) -> None:
     """Intervals, each end (D,), as a band along a curve, or as bars where the outputs are separate."""
@@ -92,8 +93,8 @@ def color_range(values: np.ndarray, centered: bool = False) -> Normalize:
     if not finite.size:
         return Normalize(0, 1)
     low, high = np.quantile(finite, [0.005, 0.995])
-    if np.ptp(finite) < 1.5 * (high - low) or low == high:
-        low, high = finite.min(), finite.max()
+    reach = high - low or np.inf
+    low, high = (end if abs(end - cut) < reach else cut for end, cut in ((finite.min(), low), (finite.max(), high)))
     if centered:
         low, high = -max(-low, high), max(-low, high)
     slack = 0.0 if low < high else abs(low) / 100 or 1.0
@@ -127,7 +128,7 @@ def _scattered(ax: Axes, places: np.ndarray, values: np.ndarray, style: dict[str
     try:
         triangles = Triangulation(*unit.T).triangles
     except (RuntimeError, ValueError):  # too few points, or all on one line
-        return ax.scatter(*places.T, c=values, s=16, **style)
+        return ax.scatter(places[:, 0], places[:, 1], c=values, s=16, **style)
     mesh = Triangulation(places[:, 0], places[:, 1], triangles, mask=~np.isfinite(values[triangles]).all(1))
     ax.margins(0)
     return ax.tripcolor(mesh, values, shading="gouraud", **style)
@@ -136,4 +137,13 @@ def _scattered(ax: Axes, places: np.ndarray, values: np.ndarray, style: dict[str
 def sensors(ax: Axes, places: np.ndarray, values: np.ndarray, like: Any, edge: str = "white") -> None:
     """Measurements at points (N, 2) of a field, on the colour scale of the image `like`."""
     size = float(np.clip(3000 / max(1, len(values)), 4, 36))
-    ax.scatter(*places.T, c=values, s=size, cmap=like.cmap, norm=like.norm, edgecolors=edge, linewidths=size / 40)
+    ax.scatter(
+        places[:, 0],
+        places[:, 1],
+        c=values,
+        s=size,
+        cmap=like.cmap,
+        norm=like.norm,
+        edgecolors=edge,
+        linewidths=size / 40,
+    )

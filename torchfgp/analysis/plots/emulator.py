@@ -133,7 +133,7 @@ def plot_prediction(
     for index, (centre, lower, upper, values) in enumerate(rows):
         shift, first = 0.0 if along.kind == "curve" else 0.6 * ((index + 0.5) / len(rows) - 0.5), index == 0
         draw.line(ax, along, centre, shift, color=COLORS[index], label="emulator" if first else None)
-        draw.band(ax, along, (lower, upper), COLORS[index], f"{100 * level:.4g}% interval" if first else None, shift)
+        draw.band(ax, along, (lower, upper), COLORS[index], f"{100 * level:.4g}% interval" if first else "", shift)
         if truth is not None:
             simulated(ax, along, values, shift)
     draw.label_domain(ax, along)
@@ -180,7 +180,7 @@ def relevance(emulator: Any) -> np.ndarray | None:
     """Each input's share (d,) of the squared scaled distance; None for an emulator with no global lengthscales."""
     if hasattr(emulator, "summary_"):
         return np.array(list(emulator.summary_.relevance.values()))
-    models = emulator.models_ if is_on_site(emulator) else [getattr(emulator, "model_", None)]
+    models: list[Any] = emulator.models_ if is_on_site(emulator) else [getattr(emulator, "model_", None)]
     if not all(hasattr(model, "groups") for model in models):
         return None
     squares = torch.stack([group.scales for model in models for group in model.groups]).square()

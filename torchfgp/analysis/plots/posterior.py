@@ -14,7 +14,7 @@ from torchfgp.analysis.plots.checks import require_result
 from torchfgp.calibration import Posterior
 from torchfgp.errors import InputError
 
-_PRIOR_DRAWS, _MOST_STEPS, _MOST_PAIRED, _MOST_PANELS = 20_000, 500, 6, 24
+_PRIOR_DRAWS, _MOST_STEPS, _MOST_PAIRED, _MOST_PANELS = 100_000, 500, 6, 24
 
 
 class _Draws:
@@ -109,7 +109,8 @@ def plot_marginals(posterior: Posterior, *, names: Any = None, truth: Any = None
     axes = panels(axes, len(draws.names), 3 if len(draws.names) < 10 else 4, 1.55)
     for ax, name in zip(axes, draws.names, strict=True):
         draws.marginal(ax, name)
-        ax.set_xlabel(plain(name), fontsize="small", loc="left" if len(axes) > 1 else "center")
+        ax.set_xlabel(plain(name), fontsize="small")
+        ax.tick_params(labelsize="x-small" if len(axes) > 4 else "small")
     axes[0].set_ylim(0, 1.45 * axes[0].get_ylim()[1])
     legend(axes[0], fontsize="x-small", loc="upper center", ncols=2, columnspacing=0.8, borderaxespad=0)
     return axes
@@ -139,10 +140,11 @@ def plot_pairs(posterior: Posterior, *, names: Any = None, truth: Any = None, ax
         ax.tick_params(
             labelbottom=row == count - 1, labelleft=column == 0, labelsize="x-small" if count > 3 else "small"
         )
+        ax.tick_params("x", labelrotation=45 if count > 3 else 0)
         ax.xaxis.get_offset_text().set_visible(row == count - 1)
         ax.yaxis.get_offset_text().set_visible(column == 0)
         size = "small" if count > 3 else "medium"
-        ax.set_xlabel(plain(draws.names[column]) if row == count - 1 else "", fontsize=size, labelpad=9)
+        ax.set_xlabel(plain(draws.names[column]) if row == count - 1 else "", fontsize=size)
         ax.set_ylabel(plain(draws.names[row]) if column == 0 < row else "", fontsize=size)
     if count == 1:
         legend(axes[0, 0])
