@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import torchfgp as fgp
-from torchfgp.acquisition.two_stage import two_stage_design
+from torchfgp.acquisition import two_stage_design
 from torchfgp.errors import DataWarning, InputError
 
 

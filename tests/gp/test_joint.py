@@ -86,9 +86,10 @@ def test_one_query_is_the_marginal_prediction(options):
 
 
 @pytest.mark.parametrize("change", [{"backend": "torch", "search": "torch"}, {"kernel": as_gpytorch("matern52")}])
-def test_the_torch_path_agrees(change):
+@pytest.mark.parametrize("neighbors", [None, 10])
+def test_the_torch_path_agrees(change, neighbors):
     normals = tensor(np.random.default_rng(0).normal(size=(3, 50, 3)))
-    fast, slow = (joint_moments(make(neighbors=10, **options), path(50)) for options in ({}, change))
+    fast, slow = (joint_moments(make(77, neighbors=neighbors, **options), path(50)) for options in ({}, change))
     torch.testing.assert_close(fast[:2], slow[:2], rtol=1e-6, atol=1e-7)
     torch.testing.assert_close(fast[2](normals), slow[2](normals), rtol=1e-6, atol=1e-7)
 

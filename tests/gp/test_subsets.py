@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
+from torchfgp import simulators
 from torchfgp.errors import InputError
 from torchfgp.gp import Group, SubsetEstimator, WeightModel, kernels
 from torchfgp.gp.gpytorch_kernels import UNIT_LENGTHSCALES, as_gpytorch
@@ -104,6 +105,14 @@ def test_stratified_subsets_span_the_weight_and_blocks_are_latin():
     blocks = np.unique((4 * x[rows]).astype(int), axis=0)
     assert len(set(rows)) == 900
     assert sorted(blocks[:, 0]) == sorted(blocks[:, 1]) == [0, 1, 2, 3]
+
+
+def test_a_wiggly_weight_is_not_taken_for_noise():
+    x, y = simulators.forrester.ensemble(400)
+    w = y[:, 150:151] - y[:, 150].mean()
+    model = WeightModel(x[:300], w[:300], make(nugget=1e-6).groups[:1])
+    mean = SubsetEstimator(subset=300).fit(model, free=SCALES_ONLY, seed=0).moments(x[300:])[0]
+    assert (mean - w[300:]).square().mean() < 0.05 * w.var()
 
 
 def test_each_problem_stops_on_its_own():

@@ -125,6 +125,14 @@ def test_the_variance_correction_calibrates_a_wrong_kernel():
     assert surprise(correct_variance=False) < 0.5
 
 
+def test_each_group_keeps_a_nugget_only_if_it_predicts_better():
+    x, y = (part.numpy() for part in fgp.simulators.piston.ensemble(4000, seed=0))
+    noisy = y + np.random.default_rng(0).normal(0, 0.01, len(y))
+    model = fit(x, np.c_[y, noisy], subsample=700, neighbors=100)
+    assert model.groups[0].nugget == 1e-12
+    assert (model.groups[1].nugget * model.amplitude[1]).sqrt().item() == pytest.approx(0.01, rel=0.1)
+
+
 def test_seeds_units_and_back_ends():
     x = np.random.default_rng(0).random((200, 2))
     y = wavy(x) + np.random.default_rng(1).normal(0, 0.01, 200)

@@ -15,13 +15,14 @@ from torchfgp.gp import kernels, likelihood
 from torchfgp.gp.conditionals import LOG_NUGGETS, LOG_SCALES, parameters, with_parameters
 from torchfgp.gp.group import Group
 from torchfgp.gp.model import WeightModel
-from torchfgp.gp.optimize import minimize
+from torchfgp.gp.optimize import Minimum, minimize
 
 SAMPLINGS = ("stratified", "blhs", "random")
 _PRIOR_SHAPE = 1.5
 _PRIOR_QUANTILE = 3.9073639516255896  # the 95% point of a Gamma with that shape and rate one
 _ENTRIES_AT_ONCE = 2**18  # matrix entries in a batch on the CPU, so that it stays in cache
 _LEAST_WARM_START = 64  # runs
+_SECOND_START = 1.5  # added to the log scales
 
 
 @stored("gp.SubsetEstimator")
@@ -112,21 +113,24 @@ def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.nd
     low, high = (np.where(free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
     while sizes[0] >= 2 * max(_LEAST_WARM_START, 8 * d):
         sizes.insert(0, sizes[0] // 2)
-    prior, curvature = lengthscale_prior(model.x[rows]), None
+    prior, steps = lengthscale_prior(model.x[rows]), np.array([1.0] * d + [4.0])
+
+    def descend(size: int, start: np.ndarray, curvature: np.ndarray | None = None) -> Minimum:
+        objective = SubsetPosterior(model, groups, rows[:, :size], prior, free)
+        enough = 0.02 if size == sizes[-1] else 0.1  # in log density
+        return minimize(
+            objective, start, low, high, evaluations=100, tolerance=enough, longest_step=steps, curvature=curvature
+        )
+
     with progress("Estimating lengthscales", len(sizes)) as bar:
-        for size in sizes:
-            best = minimize(
-                SubsetPosterior(model, groups, rows[:, :size], prior, free),
-                logs,
-                low,
-                high,
-                evaluations=100,
-                tolerance=0.02 if size == sizes[-1] else 0.1,  # in log density
-                longest_step=np.array([1.0] * d + [4.0]),
-                curvature=curvature,
-            )
-            logs, curvature = best.point, 2 * best.curvature  # twice the runs hold twice the information
+        # From long ranges, a wiggly weight can settle where a huge amplitude turns a tiny nugget into noise.
+        first, second = (descend(sizes[0], logs + np.append(np.full(d, shift), 0)) for shift in (0.0, _SECOND_START))
+        better = second.value < first.value
+        logs, curvature = first.point, first.curvature
+        logs[better], curvature[better] = second.point[better], second.curvature[better]
+        for size in sizes[1:]:
             bar.update()
+            logs, _, curvature = descend(size, logs, 2 * curvature)  # twice the runs hold twice the information
     return logs
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator, require_choice, require_count, require_memory
 from torchfgp._storage import stored
-from torchfgp._support import progress, warn
+from torchfgp._support import listing, progress, warn
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp.conditionals import LOG_NUGGETS, LOG_SCALES, parameters
 from torchfgp.gp.group import Group
@@ -24,7 +24,8 @@ TRENDS = ("zero", "constant", "linear")
 _TOLERANCE = 0.05  # in log likelihood
 _GRID = 2.0**-12  # steps lie on this grid, so that rounding in the likelihood does not reach the result
 _NOTABLE = 2.0  # the least change in log likelihood that matters
-_CORRECTION_RUNS = 2000
+_CHECKED_RUNS = 2000
+_CLEARLY_LESS = 0.9  # the share of the squared error below which a fit without a nugget is preferred
 
 
 class Score(NamedTuple):
@@ -96,34 +97,77 @@ class VecchiaEstimator:
     def fit(self, model: WeightModel, *, free: np.ndarray, seed: int) -> WeightModel:
         """The model with fitted groups, trend and amplitudes.
 
+        The paper's model has no nugget. A free one can also swallow the effect of a weak input, at no cost in
+        likelihood, so each group is then fitted both ways and the leave-one-out error decides.
+
         Args:
             model: Its groups hold the kernels and the starting scales and nuggets. Nuggets are raised to 1e-12.
             free: Which of the d scales and the nugget (d + 1,) are estimated.
             seed: Chooses the subsample.
         """
         shuffled = torch.tensor(generator(seed, 32).permutation(len(model.x)), device=model.x.device)
-        sample = model.restricted(shuffled[: self.subsample])
+        sample, checked = shuffled[: self.subsample], shuffled[-_CHECKED_RUNS:]  # apart, if there are enough runs
+        free, checkable = np.array(free, bool), len(model.x) > 2
+        starts = [([dataclasses.replace(g, nugget=max(g.nugget, LEAST_NUGGET)) for g in model.groups], free)]
+        if free[-1] and checkable:
+            bare = [dataclasses.replace(g, nugget=LEAST_NUGGET) for g in model.groups]
+            starts.append((bare, np.append(free[:-1], False)))
+        with progress("Fisher scoring", len(starts) * len(model.groups)) as bar:
+            fits = [self._maximized(dataclasses.replace(model, groups=g), sample, f, bar) for g, f in starts]
+        if checkable and (self.correct_variance or len(fits) > 1):
+            fits = [_checked(fit, checked, self.correct_variance) for fit in fits]
+        best = fits[0] if len(fits) == 1 else _better(*fits)
+        if best.unfinished.any():
+            late = listing(np.flatnonzero(best.unfinished).tolist())
+            warn(f"Fisher scoring of group(s) {late} ended while still gaining; raise iterations", ConvergenceWarning)
+        return dataclasses.replace(best.model, trend=None) if self.trend == "zero" else best.model
+
+    def _maximized(self, model: WeightModel, rows: Tensor, free: np.ndarray, bar: Any) -> "_Fit":
+        """Every group's maximum-likelihood fit to some runs."""
+        sample = model.restricted(rows)
         features, to_trend = _features(sample.x, self.trend)
         # Least squares takes out most of the mean, so that rounding in what is profiled stays small.
         coefficients = as_numpy(torch.linalg.pinv(features) @ sample.weights)
         rest = sample.weights - features @ features.new_tensor(coefficients)
         varying = as_numpy(rest.abs().amax(0) > 1e-13 * sample.weights.abs().amax(0))
-        groups, amplitude = [], as_numpy(rest.square().mean(0))
-        with progress("Fisher scoring", len(model.groups)) as bar:
-            for group in model.groups:
-                group = dataclasses.replace(group, nugget=max(group.nugget, LEAST_NUGGET))
-                columns = (group.start + np.flatnonzero(varying[group.columns])).tolist()
-                if columns:
-                    group, best = _Scoring(self, sample, rest[:, columns], features, np.asarray(free)).run(group)
-                    coefficients[:, columns] += best.coefficients
-                    amplitude[columns] = best.amplitude
-                groups.append(group)
-                bar.update()
-        trend = None if self.trend == "zero" else model.x.new_tensor(to_trend @ coefficients)
-        fitted = dataclasses.replace(model, groups=groups, trend=trend, amplitude=model.x.new_tensor(amplitude))
-        if not self.correct_variance or len(model.x) < 3:
-            return fitted
-        return _corrected(fitted, shuffled[-_CORRECTION_RUNS:])  # the far end, which the subsample reaches last
+        groups, amplitude = list(model.groups), as_numpy(rest.square().mean(0))
+        unfinished = np.zeros(len(groups), bool)
+        for index, group in enumerate(model.groups):
+            if columns := (group.start + np.flatnonzero(varying[group.columns])).tolist():
+                scoring = _Scoring(self, sample, rest[:, columns], features, free)
+                groups[index], best, unfinished[index] = scoring.run(group)
+                coefficients[:, columns] += best.coefficients
+                amplitude[columns] = best.amplitude
+            bar.update()
+        trend, variances = model.x.new_tensor(to_trend @ coefficients), model.x.new_tensor(amplitude)
+        fitted = dataclasses.replace(model, groups=groups, trend=trend, amplitude=variances)
+        return _Fit(fitted, unfinished, np.zeros(len(groups)))
+
+
+class _Fit(NamedTuple):
+    model: WeightModel
+    unfinished: np.ndarray  # (G,) whether the steps ran out
+    errors: np.ndarray  # (G,) squared leave-one-out errors, once checked
+
+
+def _checked(fit: _Fit, rows: Tensor, correct_variance: bool) -> _Fit:
+    """The fit with some runs' leave-one-out errors and, on request, the amplitudes with their best log score."""
+    model = fit.model
+    mean, share = dataclasses.replace(model, amplitude=torch.ones_like(model.weights[0])).leave_one_out(rows)
+    squared = (model.weights[rows] - mean).square()
+    if correct_variance:
+        model = dataclasses.replace(model, amplitude=(squared / share).mean(0))
+    return _Fit(model, fit.unfinished, np.array([squared[:, group.columns].sum().item() for group in model.groups]))
+
+
+def _better(usual: _Fit, rival: _Fit) -> _Fit:
+    """Each group from the usual fit, unless the rival's error is clearly less."""
+    wins, first, second = rival.errors < _CLEARLY_LESS * usual.errors, usual.model, rival.model
+    columns = torch.tensor(wins, device=first.x.device)[first.group_of]
+    groups = [b if won else a for a, b, won in zip(first.groups, second.groups, wins, strict=True)]
+    parts = {name: getattr(second, name).where(columns, getattr(first, name)) for name in ("trend", "amplitude")}
+    model = dataclasses.replace(first, groups=groups, **parts)
+    return _Fit(model, np.where(wins, rival.unfinished, usual.unfinished), np.where(wins, rival.errors, usual.errors))
 
 
 def _features(x: Tensor, trend: str) -> tuple[Tensor, np.ndarray]:
@@ -137,13 +181,6 @@ def _features(x: Tensor, trend: str) -> tuple[Tensor, np.ndarray]:
     return x.new_tensor(np.c_[np.ones(n), points] @ to_trend[:, used]), to_trend[:, used]
 
 
-def _corrected(model: WeightModel, rows: Tensor) -> WeightModel:
-    """The model with the amplitudes (R,) that give some runs' leave-one-out predictions their best log score."""
-    unit = dataclasses.replace(model, amplitude=model.x.new_ones(model.weights.shape[1]))
-    mean, variance = unit.leave_one_out(rows)
-    return dataclasses.replace(model, amplitude=((model.weights[rows] - mean).square() / variance).mean(0))
-
-
 @dataclass(eq=False)
 class _Scoring:
     """Fisher scoring for one group's weights (n, r) at the runs of `sample`."""
@@ -154,7 +191,8 @@ class _Scoring:
     features: Tensor
     free: np.ndarray
 
-    def run(self, group: Group) -> tuple[Group, Score]:
+    def run(self, group: Group) -> tuple[Group, Score, bool]:
+        """The fitted group, its score, and whether the steps ran out while they still gained."""
         likelihood, radius, gain = self._ordered(group), 1.0, 0.0
         best = likelihood.score(group)
         for iteration in range(1, self.options.iterations + 1):
@@ -165,13 +203,7 @@ class _Scoring:
             best, gain = score, score.value - best.value
             if not gain:
                 break
-        if gain > _NOTABLE * self.weights.shape[1]:
-            warn(
-                f"Fisher scoring for weight {group.start} was still gaining {gain:.0f} in log likelihood at step "
-                f"{self.options.iterations}; raise iterations",
-                ConvergenceWarning,
-            )
-        return self._without_inert(likelihood, group, best)
+        return *self._without_inert(likelihood, group, best), gain > _NOTABLE * self.weights.shape[1]
 
     def _ordered(self, group: Group) -> VecchiaLikelihood:
         """The likelihood on the maximin ordering and nearest predecessors of the group's scaled space."""
@@ -199,7 +231,7 @@ class _Scoring:
             trial = with_free_parameters([group], (logs + step)[None], moving)[0]
             score = likelihood.score(trial)
             if score.value > best.value:
-                return trial, score, min(1.0, 2 * radius)
+                return trial, _flattened(score, step, best.gradient - score.gradient), min(1.0, 2 * radius)
             radius = np.abs(step / _longest_step(len(step))).max() / 3
         return group, best, radius
 
@@ -215,6 +247,19 @@ class _Scoring:
             if scales.any() and (score := likelihood.score(trial)).value > best.value - _NOTABLE:
                 group, best = trial, score
         return group, best
+
+
+def _flattened(score: Score, step: np.ndarray, change: np.ndarray) -> Score:
+    """The score with its information along the last step lowered to the curvature seen, given the gradient's fall.
+
+    No simulator is a draw from the GP, so the expected curvature can be several times too large.
+    """
+    pushed = score.information @ step
+    expected = step @ pushed
+    if expected < 1e-9:
+        return score
+    excess = 1 - np.clip(step @ change / expected, 0.1, 1)
+    return score._replace(information=score.information - excess / expected * np.outer(pushed, pushed))
 
 
 def _longest_step(size: int) -> np.ndarray:
