@@ -99,6 +99,8 @@ def sample_on_site(
     spread = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(mode.covariance)[:size, :size]))
     count = 64 * size
     start = rivals[rng.integers(len(rivals), size=count)].clip(-3, 3) + rng.standard_normal((count, size)) @ spread.T
+    if warmup is None and sampler == "metropolis":  # the start and the proposal are good already
+        warmup = max(300, 100 * size)
     options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "budget": budget, "seed": seed}
     return solve(problem, options, checkpoint, None, start)
 
@@ -159,6 +161,7 @@ class _Objective:
         for model, solved in zip(self.models, self.solved, strict=True):
             scales, kernel = model.groups[0].scales, model.groups[0].kernel
             squared = kernels.squared_distances(at * scales, model.x * scales)
+            assert model.trend is not None
             means.append(model.trend[0] + kernels.of_squared_distance(kernel, squared) @ solved)
             if unit.requires_grad:
                 pull = kernels.slope(kernel, squared) * solved.T

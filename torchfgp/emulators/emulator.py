@@ -16,7 +16,7 @@ from torchfgp.bases.pca import PCA
 from torchfgp.emulators.base import BaseEmulator
 from torchfgp.emulators.fitting import Fit
 from torchfgp.emulators.inputs import InputSpace
-from torchfgp.emulators.local_svd_full import AllRunsEstimator, SingularValuePCA
+from torchfgp.emulators.local_svd_full import SingularValuePCA
 from torchfgp.emulators.outputs import OutputSpace
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.emulators.runs import Runs
@@ -212,8 +212,10 @@ class Emulator(BaseEmulator):
             nugget: The nugget, or None to estimate it.
             options: Any other option of `Emulator`.
         """
+        from torchfgp.gp.subsets import SubsetEstimator
+
         paper: dict[str, Any] = {"groups": "separate", "kernel": "gaussian", "scaling": "overall", "intervals": "model"}
-        paper |= {"basis": SingularValuePCA(threshold=threshold), "estimator": AllRunsEstimator()}
+        paper |= {"basis": SingularValuePCA(threshold=threshold), "estimator": SubsetEstimator(subset=2**31)}
         return cls(neighbors="all", nugget=nugget, **paper | options)
 
     def fit(self, x: Any, y: Any, coords: Any = None, *, warm_start: bool = False) -> Self:

@@ -3,6 +3,7 @@
 The sets keep different numbers of components, so their GPs are listed end to end, B in all.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -10,44 +11,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import as_numpy, require_fraction
-from torchfgp._storage import stored
-from torchfgp.bases.pca import PCA
-from torchfgp.bases.rows import Rows
+from torchfgp._checks import as_numpy
 from torchfgp.gp import kernels
 from torchfgp.gp.greedy import Criterion
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
 from torchfgp.gp.marginal import Marginals
+from torchfgp.gp.optimize import Minimum
 
 _GAMMA_QUANTILE = 3.907363951625589  # the 95% quantile of a Gamma with shape 3/2 and unit scale
+_NOISY = 0.01  # a fit is suspect if its nugget explains more than this share of a singular vector
+_SHORTER = 1.0  # in log scale
 _ROUNDING = 1e-14  # eigenvalues of a Gram matrix below this share of the largest are noise
 
 
-def _kept(singular: Tensor, threshold: float) -> Tensor:
+def leading(singular: Tensor, threshold: float) -> Tensor:
     """Equation 2: the fewest of the descending values (..., k), and at least one, whose share exceeds `threshold`."""
     kept = (singular.cumsum(-1) - singular <= threshold * singular.sum(-1, keepdim=True)) & (singular > 0)
     kept[..., 0] = True
     return kept
-
-
-@stored("emulators.SingularValuePCA")
-@dataclass(frozen=True)
-class SingularValuePCA(PCA):
-    """The principal components whose singular values, not their squares, exceed a share of the sum of all."""
-
-    threshold: float = 0.95
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_fraction(self.threshold, "threshold")
-
-    @property
-    def sized(self) -> bool:
-        return True
-
-    def axes(self, rows: Rows, total: float, seed: int) -> Tensor:
-        every = PCA(min(rows.shape), method="gram").axes(rows, total, seed)
-        return every[_kept((rows.whole() @ every.T).norm(dim=0), self.threshold)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +54,10 @@ class Decomposition:
         """Decompose outputs (Q, m, D) through their Gram matrices, which costs the least for many outputs."""
         squares, vectors = (part.flip(-1) for part in torch.linalg.eigh(outputs @ outputs.mT))
         singular = torch.where(squares > _ROUNDING * squares[:, :1], squares, 0.0).sqrt()
-        kept = _kept(singular, threshold)
+        kept = leading(singular, threshold)
         left_out, most = (singular.square() * ~kept).sum(1), int(kept.sum(1).max())
-        leading = singular[:, :most], vectors.mT[:, :most], kept[:, :most]
-        return cls(outputs, *leading, left_out / (outputs[0].numel() + 2))
+        first = singular[:, :most], vectors.mT[:, :most], kept[:, :most]
+        return cls(outputs, *first, left_out / (outputs[0].numel() + 2))
 
     def basis(self) -> Tensor:
         """The rows (Q, R, D) of U D, zero where they are not kept."""
@@ -93,6 +74,7 @@ class SVDFit:
         owner: The set (B,) of each.
         component: Its place (B,) among that set's singular vectors.
         logs: Its log scales and log nugget (B, d + 1).
+        amplitude: Its v'K^-1 v / m (B,).
         curvature: The optimiser's Hessian (B, d + 1, d + 1), which speeds up the next fit.
     """
 
@@ -101,6 +83,7 @@ class SVDFit:
     owner: Tensor
     component: Tensor
     logs: np.ndarray
+    amplitude: np.ndarray
     curvature: np.ndarray
 
     @classmethod
@@ -122,23 +105,25 @@ class SVDFit:
         """
         (owner, component), d = parts.kept.nonzero().unbind(1), x.shape[1]
         problems = Marginals(x, rows[owner], parts.vectors[owner, component], kernel)
-        rate = _GAMMA_QUANTILE / widest
-
-        def penalty(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            # Minus the log of the Gamma(3/2) density of each squared range, exp(-2 log scale).
-            pull, gradient = rate * np.exp(-2 * logs[:, :d]), np.zeros_like(logs)
-            gradient[:, :d] = 1 - 2 * pull
-            return (logs[:, :d] + pull).sum(1), gradient
-
-        local = -0.5 * np.log(as_numpy(x[rows].var(1).sum(1)[owner]) * 16 + 1e-24)  # a range as wide as the set
-        start, low, high = np.full((3, len(owner), d + 1), math.log(nugget))
-        start[:, :d], low[:, :d], high[:, :d] = local[:, None], -0.5 * math.log(widest) - 3, local[:, None] + 6
-        curvature = np.tile(np.eye(d + 1) * rows.shape[1], (len(owner), 1, 1))
+        spread = as_numpy(x[rows].var(1).sum(1)[owner, None])
+        smooth = np.full((len(owner), d + 1), math.log(nugget))
+        smooth[:, :d] = -0.5 * np.log(16 * spread + 1e-24)  # a range about as wide as the set
+        start, curvature = smooth, None
         if previous is not None:
             source = previous._closest(owner, component)
             start, curvature = previous.logs[source], previous.curvature[source]
-        best = problems.fit(start, low, high, penalty, tolerance=tolerance, longest_step=1.0, curvature=curvature)
-        return cls(parts, problems, owner, component, best.point, best.curvature)
+        best = _modes(problems, start, smooth, widest, tolerance, curvature)
+        amplitude = problems.score(best.point).amplitude
+        # With long ranges and a huge amplitude, even a tiny nugget can pass wavy values off as noise. That mode is
+        # often not the best, so those GPs try again from short ranges.
+        if len(stuck := np.flatnonzero(amplitude * nugget * rows.shape[1] > _NOISY)):
+            again = dataclasses.replace(problems, rows=problems.rows[stuck], values=problems.values[stuck])
+            rough = smooth[stuck] + np.append(np.full(d, _SHORTER + math.log(rows.shape[1]) / (2 * d)), 0)
+            rival = _modes(again, rough, smooth[stuck], widest, tolerance, None)
+            won = rival.value < best.value[stuck]
+            for mine, theirs in zip((*best, amplitude), (*rival, again.score(rival.point).amplitude), strict=True):
+                mine[stuck[won]] = theirs[won]
+        return cls(parts, problems, owner, component, best.point, amplitude, best.curvature)
 
     def _closest(self, owner: Tensor, component: Tensor) -> np.ndarray:
         """For each given set and component, this fit's GP for it, or else that set's last."""
@@ -156,7 +141,7 @@ class SVDFit:
 
     def criterion(self) -> Criterion:
         """The J-criterion of Proposition 1, less its constant: a share counts for d^2 v'K^-1 v / (m - 1)."""
-        m, amplitude = self.problems.rows.shape[1], self.problems.x.new_tensor(self.problems.score(self.logs).amplitude)
+        m, amplitude = self.problems.rows.shape[1], self.problems.x.new_tensor(self.amplitude)
         importance = self.parts.singular[self.owner, self.component].square() * amplitude * m / (m - 1)
         return Criterion(self.owner, self.scales, importance, self.problems.kernel, self.nugget)
 
@@ -172,3 +157,26 @@ class SVDFit:
         share = (1 - cross.square().sum(1)).clamp_min(0) + nugget
         variance[self.owner, self.component] = values.square().mean(1) * share
         return mean, variance
+
+
+def _modes(
+    problems: Marginals,
+    start: np.ndarray,
+    smooth: np.ndarray,
+    widest: float,
+    tolerance: float,
+    curvature: np.ndarray | None,
+) -> Minimum:
+    """Maximise equation 3 over the log scales from `start` (B, d + 1), with bounds set about `smooth` (B, d + 1)."""
+    rate, low, high = _GAMMA_QUANTILE / widest, smooth.copy(), smooth.copy()
+    low[:, :-1], high[:, :-1] = -0.5 * math.log(widest) - 3, smooth[:, :-1] + 7
+
+    def penalty(logs: np.ndarray, _which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # Minus the log of the Gamma(3/2) density of each squared range, exp(-2 log scale).
+        pull, gradient = rate * np.exp(-2 * logs[:, :-1]), np.zeros_like(logs)
+        gradient[:, :-1] = 1 - 2 * pull
+        return (logs[:, :-1] + pull).sum(1), gradient
+
+    if curvature is None:
+        curvature = np.tile(np.eye(start.shape[1]) * problems.rows.shape[1], (len(start), 1, 1))
+    return problems.fit(start, low, high, penalty, tolerance=tolerance, longest_step=1.0, curvature=curvature)
