@@ -77,6 +77,13 @@ class BasisPosterior:
         amplitude = -shape * blocks[..., -2] - (-blocks[..., -2]).exp() / scale
         return scales.sum(-1) + amplitude - ((blocks[..., -1] - math.log(_NUGGET_MEDIAN)) / _NUGGET_LOG_SD) ** 2 / 2
 
+    def sample_prior(self, size: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
+        """Blocks (*size, d + 2) from the prior."""
+        (a, b), (shape, scale) = self.priors[:2]
+        complement = random.beta(b, a, (*size, len(self.gaps))).clip(1e-300, 1 - 1e-16)  # 1 - theta, which may be tiny
+        rest = -np.log(random.gamma(shape, scale, size)), random.normal(math.log(_NUGGET_MEDIAN), _NUGGET_LOG_SD, size)
+        return np.concatenate([np.log(-4 * np.log1p(-complement)) / 2, np.stack(rest, -1)], -1)
+
     @property
     def error_gamma(self) -> tuple[float, float]:
         """The shape and rate of 1 / sigma^2, given only what the basis leaves out."""
@@ -99,10 +106,11 @@ class BasisPosterior:
 
 
 class BlockSampler:
-    """Metropolis within Gibbs. A sweep makes three moves in every block, then one in the error variance.
+    """Metropolis within Gibbs. A sweep makes four moves in every block, then one in the error variance.
 
-    The moves are an independent Student-t proposal, a random walk, and a heavy-tailed step in one coordinate, for the
-    long flat tails of inputs that do not matter. Their centre and covariance are learned in warm-up and then fixed.
+    The moves are an independent Student-t proposal, a random walk, and a heavy-tailed step in one coordinate, whose
+    centre and covariance are learned in warm-up and then fixed; and a draw of a few coordinates from the prior, which
+    switches inputs on and off when the runs are too few to say which matter.
     """
 
     def __init__(self, posterior: BasisPosterior, chains: int, random: np.random.Generator) -> None:
@@ -168,6 +176,12 @@ class BlockSampler:
         chosen = random.integers(shape[2], size=(*shape[:2], 1)) == np.arange(shape[2])
         widths = np.sqrt(np.einsum("rii->ri", self.spread)) * random.lognormal(size=shape)
         self._propose(self.blocks + chosen * widths * random.standard_normal(shape))
+        redrawn = random.random(shape) < 2 / shape[2]
+        fresh = np.where(redrawn, self.posterior.sample_prior(shape[:2], random), self.blocks)
+        before, after = as_numpy(
+            self.posterior.block_prior(self.posterior.gaps.new_tensor(np.stack([self.blocks, fresh])))
+        )
+        self._propose(fresh, before - after)
         self._move_error()
 
     def _propose(self, blocks: np.ndarray, correction: np.ndarray | float = 0.0) -> None:
