@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from torchfgp._cluster import ClusterTask
 from torchfgp.errors import InputError
 
 Result = TypeVar("Result")
@@ -80,4 +81,7 @@ def require_executor(executor: Any) -> Any:
 
 
 def _submitter(executor: Any, function: Callable[[Any, Any], Any], shared: Any) -> tuple[Callable[[Any], Any], int]:
-    return lambda item: executor.submit(function, shared, item), 4 * (os.cpu_count() or 1)
+    """How to start an item's task, and how many tasks keep every worker busy."""
+    if hasattr(executor, "scatter"):
+        return lambda item: ClusterTask(executor, function, shared, item), 2 * max(2, sum(executor.nthreads().values()))
+    return lambda item: executor.submit(function, shared, item), 2 * (os.cpu_count() or 1)

@@ -54,6 +54,9 @@ class Fit:
         self.warm = previous is not None and previous.scales.shape == unit.shape[1:]
         self.start = self._first_group(previous if self.warm else None)
         self.neighbors = len(first) if options.neighbors == "all" else options.neighbors
+        if (size := min(len(first), self.neighbors or 0)) > 2000:
+            what = f"an exact GP on {size:,} runs" if size == len(first) else f"a GP on {size:,} neighbours"
+            require_memory(8 * size * size, what, "set neighbors=200 or so", unit.device)
 
     def run(self) -> dict[str, Any]:
         """Fit, and return the emulator's attributes."""

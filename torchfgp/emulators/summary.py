@@ -62,7 +62,7 @@ class Summary:
         lines = {
             "runs": f"{self.runs:,} ({self.distinct_runs:,} distinct, {self.partial_runs:,} partly missing)",
             "failed rows": listing(self.failed_rows),
-            "outputs": f"{self.shape or 'a scalar'} on {self.weights} weight(s), with {self.explained:.4%} of the variance",
+            "outputs": f"{self.shape or 'scalar'}: {self.weights} weight(s) hold {self.explained:.4%} of the variance",
             "groups": f"{self.grouping}: {kernels}",
             "raced": ", ".join(f"{name} {ratio:.2f}" for name, ratio in self.tried.items()),
             "nugget": " to ".join(dict.fromkeys(f"{end(self.nuggets):.1e}" for end in (min, max))),
@@ -72,4 +72,6 @@ class Summary:
             "simulator noise": f"sd {self.noise_sd:.3g}" if self.noise_sd else "none found",
             "95% intervals": f"cover {self.coverage:.1%}",
         }
+        if self.rmse > 0.5 * self.output_sd:
+            lines["caution"] = "the emulator explains little, and its intervals may be too narrow; add runs"
         return "\n".join(f"{label:<16} {text}" for label, text in lines.items() if text)

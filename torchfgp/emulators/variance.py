@@ -64,10 +64,13 @@ def tilt(model: WeightModel, sites: Tensor, errors: Tensor, variances: Tensor) -
     (count, size), centre = features.shape, features.mean(0)
     if count < 5 * size:
         return None
-    logs = np.log(ratios + 0.2 * np.median(ratios, 0) + 1e-300)  # errors that happen to be near zero say little
-    features, logs = features - centre, logs - logs.mean(0)
-    gram = features.T @ features + 1e-3 * np.eye(size)
-    slopes = np.linalg.solve(gram, features.T @ logs)
+    features = features - centre
+    gram, slopes = features.T @ features + 1e-3 * np.eye(size), np.zeros((size, ratios.shape[1]))
+    for _ in range(4):  # errors that happen to be near zero say little, so they are floored relative to the fit
+        fitted = np.exp(features @ slopes)
+        logs = np.log(ratios + 0.2 * np.median(ratios / fitted, 0) * fitted + 1e-300)
+        logs -= logs.mean(0)
+        slopes = np.linalg.solve(gram, features.T @ logs)
     scatter = ((logs - features @ slopes) ** 2).sum(0) / (count - size - 1) + 1e-300
     for part, chance in ((slice(0, -1), size + 2 * math.sqrt(size)), (slice(-1, None), 3.0)):
         evidence = (slopes[part] * (gram[part, part] @ slopes[part])).sum(0) / scatter

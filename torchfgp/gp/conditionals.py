@@ -140,11 +140,13 @@ class Conditionals:
         With `exact`, the score is the exact likelihood of all runs, and `rows` only guide the first step.
         """
         if self.executor is not None and len(groups) > 1:
-            items = [
-                ([g], near[None].clone(), evaluations, tolerance, exact) for g, near in zip(groups, rows, strict=True)
+            items = (self._alone(group, near) for group, near in zip(groups, rows, strict=True))
+            results = list(run_tasks(self.executor, _fit_task, (evaluations, tolerance, exact), items))
+            fitted = [
+                dataclasses.replace(old, scales=new.scales, nugget=new.nugget)
+                for old, (new, _) in zip(groups, results, strict=True)
             ]
-            results = list(run_tasks(self.executor, _fit_task, dataclasses.replace(self, executor=None), items))
-            return [fitted[0] for fitted, _ in results], np.concatenate([score for _, score in results])
+            return fitted, np.array([score for _, score in results])
         scored = [dataclasses.replace(group, stop=min(group.stop, group.start + _WIDEST)) for group in groups]
         start, d = parameters(groups), self.x.shape[1]
         low, high = (np.where(self.free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], start) for i in (0, 1))
@@ -187,6 +189,21 @@ class Conditionals:
         )
         return with_parameters(groups, best.point), best.value
 
+    def _alone(self, group: Group, rows: Tensor) -> tuple["Conditionals", Group, Tensor]:
+        """One group's problem with only the runs and weights that it reads, which is little to send to a worker."""
+        used = torch.cat([rows[rows >= 0].long(), self.targets]).unique()
+        problem = dataclasses.replace(
+            self,
+            x=self.x[used],
+            looseness=self.looseness[used],
+            weights=self.weights[used, group.columns].contiguous(),
+            targets=torch.searchsorted(used, self.targets.contiguous()),
+            noise=None if self.noise is None else self.noise[:, group.columns].clone(),
+            executor=None,
+        )
+        near = torch.where(rows < 0, -1, torch.searchsorted(used, rows.long())).int()
+        return problem, dataclasses.replace(group, start=0, stop=group.width), near[None]
+
     def _score(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The scores (G,), their gradients (G, d + 1), and the second moments of the targets' gradients."""
         terms = self.evaluate(groups, logs, rows)
@@ -228,5 +245,6 @@ class Conditionals:
         return ((1 - accuracy) * density + accuracy * np.log(error[:, 0])) / 2, by_variance / 2, by_squared / 2
 
 
-def _fit_task(problem: Conditionals, arguments: tuple[Any, ...]) -> tuple[list[Group], np.ndarray]:
-    return problem.fit(*arguments)
+def _fit_task(options: tuple[int, float, bool], task: tuple[Conditionals, Group, Tensor]) -> tuple[Group, float]:
+    groups, scores = task[0].fit([task[1]], task[2], *options)
+    return groups[0], scores[0]

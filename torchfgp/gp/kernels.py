@@ -60,7 +60,7 @@ def forms(kernels: list[str]) -> np.ndarray:
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
-    """Between the rows of (..., n, d) and (..., m, d), as (..., n, m), from differences so that small ones are exact."""
+    """Between the rows of (..., n, d) and (..., m, d), as (..., n, m). Differences keep small ones exact."""
     if not (torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)):
         return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_()
     return sum(((a[..., :, None, k] - b[..., None, :, k]).square() for k in range(a.shape[-1])), a.new_zeros(()))

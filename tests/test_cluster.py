@@ -1,0 +1,92 @@
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+
+import torchfgp as fgp
+from torchfgp import _parallel
+from torchfgp.bases import rows
+from torchfgp.errors import InputError
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0, "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        distributed.Client(cluster, set_as_default=False) as connected,
+    ):
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def ensemble():
+    return fgp.simulators.cosine.ensemble(120)
+
+
+def test_a_fit_and_its_predictions_are_the_same_on_a_cluster(client, ensemble, monkeypatch):
+    monkeypatch.setattr(rows, "BLOCK", ensemble[1].numel() // 16)
+    queries = fgp.designs.latin_hypercube(9000, ensemble[0].shape[1])
+    options = {"windows": 2, "kernel": "matern52", "neighbors": 20}
+    here = fgp.Emulator(**options).fit(*ensemble).predict(queries)
+    with distributed.get_task_stream(client) as stream:
+        there = fgp.Emulator(executor=client, **options).fit(*ensemble).predict(queries)
+    assert len({task["worker"] for task in stream.data}) == 2
+    torch.testing.assert_close((there.mean, there.variance), (here.mean, here.variance), rtol=1e-6, atol=1e-9)
+
+
+def test_calibration_is_the_same_on_a_cluster(client, ensemble):
+    emulator = fgp.Emulator(groups="shared", kernel="matern52").fit(*ensemble)
+    observed = fgp.Observations(ensemble[1][:1], sd=1.0)
+    here = fgp.calibration.Problem(emulator, observed).target()
+    there = fgp.calibration.Problem(emulator, observed).target(executor=client)
+    points = fgp.designs.latin_hypercube(1000, here.size).numpy()
+    with distributed.get_task_stream(client) as stream:
+        assert (there.log_likelihood(points) == here.log_likelihood(points)).all()
+    assert len(stream.data) > 1
+
+
+def test_a_shared_object_reaches_each_worker_once(client):
+    def identity(shared, _):
+        return os.getpid(), id(shared)
+
+    shared = {"model": torch.zeros(1000)}
+    seen = {pair for _ in range(2) for pair in _parallel.run_tasks(client, identity, shared, range(8))}
+    assert len(seen) == len({pid for pid, _ in seen})
+
+
+def test_killed_workers_lose_nothing(client, tmp_path):
+    def square(folder, number):
+        if number in (3, 9) and not (folder / str(number)).exists():
+            (folder / str(number)).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return number**2
+
+    assert list(_parallel.run_tasks(client, square, tmp_path, range(14))) == [n**2 for n in range(14)]
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_standard_executor_keeps_order_and_raises_the_task_error():
+    with ThreadPoolExecutor(2) as pool:
+        assert list(_parallel.run_tasks(pool, pow, 2, range(30))) == [2**n for n in range(30)]
+        with pytest.raises(ZeroDivisionError):
+            list(_parallel.run_tasks(pool, divmod, 1, [1, 0]))
+    with pytest.raises(InputError, match="executor"):
+        fgp.Emulator(executor="tcp://scheduler")
+
+
+def test_ranges_cover_every_item_once_in_several_threads(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    seen, both = [], threading.Barrier(2, timeout=30)
+
+    def work(start, stop):
+        both.wait()
+        seen.extend(range(start, stop))
+
+    _parallel.run_ranges(work, 101, 10_000)
+    assert sorted(seen) == list(range(101))
