@@ -1,5 +1,20 @@
 """The errors and warnings that torchfgp raises; catch or filter them by class."""
 
+__all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "FileError",
+    "InputError",
+    "MissingExtraError",
+    "NotFittedError",
+    "NumericalError",
+    "NumericalWarning",
+    "TooLargeError",
+    "TorchfgpError",
+    "TorchfgpWarning",
+]
+
 
 class TorchfgpError(Exception):
     """Base of every error that torchfgp raises on purpose."""
