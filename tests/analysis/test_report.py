@@ -1,6 +1,7 @@
 """The report is self-contained, leads with its verdicts, escapes users' text and repeats exactly."""
 
 import base64
+import dataclasses
 from html.parser import HTMLParser
 
 import pytest
@@ -53,6 +54,15 @@ def test_a_loaded_emulator_gives_the_same_file(on_site, tmp_path):
         analysis.report(tmp_path / name, e) for name, e in (("a", on_site), ("b", fgp.load(tmp_path / "model")))
     )
     assert one.read_bytes() == other.read_bytes()
+
+
+def test_a_posterior_interrupted_before_any_draw(posterior, tmp_path):
+    run = posterior.run
+    run = dataclasses.replace(run, draws=run.draws[:, :0], log_density=run.log_density[:, :0], stopped="interrupted")
+    [path] = analysis.report(
+        tmp_path / "report.html", posterior=fgp.Posterior(posterior.problem, run, posterior._options)
+    )
+    assert "✗ Sampling did not converge" in Page(path).text and "Calibration" not in Page(path).text
 
 
 def test_bad_requests_are_refused(scalar, tmp_path):

@@ -16,7 +16,7 @@ from torchfgp.errors import InputError
 
 def test_ishigami():
     emulator = fgp.Emulator(kernel="gaussian").fit(*simulators.ishigami.ensemble(300))
-    found = analysis.sobol(emulator, bounds=[[0, 1]] * 3, samples=8192)
+    found = analysis.sobol(emulator, bounds=[[0, 1]] * 3, samples=2**15)
     one, two, both = (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225
     variance = one + two + both
     assert found.first.tolist() == pytest.approx([one / variance, two / variance, 0], abs=0.015)

@@ -1,5 +1,7 @@
 """Cross-validation, test sets and learning curves, against refits and sums done by hand."""
 
+import copy
+import dataclasses
 import json
 
 import numpy as np
@@ -65,6 +67,16 @@ def test_verdicts_name_the_fault(curves):
     one = analysis.validate(curves, x[:1], y[:1])
     assert "cannot be judged" in repr(one) and not one.good
     assert json.loads(json.dumps(one.to_dict(), allow_nan=False))["explained"] is None
+
+
+def test_means_that_blow_up_in_the_users_units_are_not_good():
+    x = np.random.default_rng(0).random((30, 2))
+    emulator = fgp.Emulator(transform="log", **FIXED).fit(x, np.exp(np.sin(3 * x[:, 0]) + x[:, 1]))
+    vague = copy.copy(emulator)
+    vague.outputs_ = dataclasses.replace(emulator.outputs_, residual_variance=20 / emulator.outputs_.inflation)
+    found = analysis.cross_validate(vague)
+    assert found.explained > 0.99 and not found.good and "Mapped back" in found.verdict
+    assert "Mapped back" not in analysis.cross_validate(emulator).verdict
 
 
 def test_a_small_output_of_a_vector_is_not_hidden_by_a_large_one(vector, names):

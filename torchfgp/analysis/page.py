@@ -4,6 +4,7 @@ import base64
 import io
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -75,7 +76,6 @@ class Section:
     text: str = ""
     table: list[list[str]] = field(default_factory=list)
     header: bool = False  # whether the table's first row names its columns of numbers
-    listing: str = ""
     pictures: list[Picture] = field(default_factory=list)
 
     def add(self, name: str, caption: str, plot: Callable[[Sheet], Any]) -> None:
@@ -203,8 +203,10 @@ def _validation(found: Validation, curve: LearningCurve | None, suffix: str) -> 
 
 
 def _emulator(emulator: Any, observations: Any, suffix: str) -> Section:
-    summary = str(emulator.summary()) if hasattr(emulator, "summary") else repr(emulator)
-    section, kind = Section(f"emulator{suffix}", f"Emulator {suffix[1:]}".strip(), listing=summary), None
+    summary = str(emulator.summary()) if hasattr(emulator, "summary") else f"options: {emulator!r}"
+    table = [re.split(r"\s{2,}|: ", line, maxsplit=1) for line in summary.splitlines()]  # a label, then its value
+    text = "What the fit chose. Any scores here are the fit's own estimates, and may differ from the validation's."
+    section, kind = Section(f"emulator{suffix}", f"Emulator {suffix[1:]}".strip(), text, table), None
     if not is_on_site(emulator):
         kind = Domain.of_emulator(emulator).kind
         caption = "The mean of the simulator's runs." if kind == "field" else "The simulator's runs."

@@ -190,17 +190,31 @@ class Validation:
         coverage, error = self.coverage()
         return coverage + 2 * (0.0 if math.isnan(error) else error) < self.level - _SLACK
 
+    @cached_property
+    def _lost_in_transform(self) -> bool:
+        """Whether the means, mapped back to the user's units, are worse than the mean run."""
+        if self._predicted.transform is None:
+            return False
+        truth = self._runs.y
+        squares = (self._predicted.mean - truth).square().nanmean(0).nan_to_num(0, math.inf)
+        variance = nan_variance(truth)
+        return bool((squares - variance) @ self._domain.pooling(variance) > 0)
+
+    @property
+    def _inaccurate(self) -> bool:
+        return not self.explained >= ACCURATE or self._lost_in_transform
+
     @property
     def good(self) -> bool:
         """Whether at least 90% of the variance is explained, and the intervals are not clearly too narrow."""
-        return self.explained >= ACCURATE and not self._overconfident
+        return not (self._inaccurate or self._overconfident)
 
     @property
     def headline(self) -> str:
         """The verdict in a few words."""
         if math.isnan(self.explained):
             return "The emulator cannot be judged"
-        faults = ["inaccurate"] * (self.explained < ACCURATE) + ["overconfident"] * self._overconfident
+        faults = ["inaccurate"] * self._inaccurate + ["overconfident"] * self._overconfident
         return f"The emulator is {' and '.join(faults) or 'good'}"
 
     @property
@@ -222,8 +236,11 @@ class Validation:
             said.append(
                 f"The fit takes part of the error, with sd {self._noise_sd:.3g}, for the simulator's own noise."
             )
-        if self.explained < ACCURATE:
-            said.append("Add runs, narrow the inputs' ranges, or try a transform of the outputs.")
+        if self._lost_in_transform:
+            said.append("Mapped back to your units, its means are worse than the mean run.")
+        if self._inaccurate:
+            which = "a" if self._predicted.transform is None else "another"
+            said.append(f"Add runs, narrow the inputs' ranges, or try {which} transform of the outputs.")
         return said
 
     def _on_coverage(self) -> str:

@@ -87,7 +87,10 @@ def title(ax: Axes, text: str) -> None:
 
 def legend(ax: Axes, **options: Any) -> None:
     """A light legend of whatever is labelled, each label once."""
-    entries = dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    entries: dict[str, Any] = {}
+    for artist, label in zip(*ax.get_legend_handles_labels(), strict=True):
+        if entries.setdefault(label, artist) is not artist:
+            artist.set_label("_repeat")  # hidden from any legend that the user makes later, too
     style: dict[str, Any] = {
         "loc": "best",
         "fontsize": "small",
@@ -104,7 +107,7 @@ def legend(ax: Axes, **options: Any) -> None:
 def few_ticks(ax: Axes, count: int = 4) -> None:
     """Ticks that do not collide on a small panel."""
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 2.5, 5, 10]))
+        axis.set_major_locator(MaxNLocator(count, steps=[1, 2, 5, 10]))
         axis.get_offset_text().set_fontsize("x-small")
     ax.ticklabel_format(style="sci", scilimits=(-4, 5))
 

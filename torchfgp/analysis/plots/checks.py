@@ -102,7 +102,8 @@ def _errors(ax: Axes, validation: Validation) -> None:
     else:
         ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     draw.label_domain(ax, domain)
-    ax.set_ylabel("output units" if domain.kind == "curve" else "share of the sd between runs")
+    units = "output units" if predicted.transform is None else "transformed units"
+    ax.set_ylabel(units if domain.kind == "curve" else "share of the sd between runs")
     legend(ax, fontsize="x-small")
 
 

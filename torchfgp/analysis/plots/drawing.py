@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
@@ -71,9 +70,7 @@ def spaghetti(ax: Axes, domain: Domain, runs: np.ndarray, label: str) -> None:
     order, alpha = _along(domain), float(np.clip(3 / np.sqrt(len(runs)), 0.1, 0.7))
     places = np.broadcast_to(domain.places[order, 0], (len(runs), len(order)))
     if domain.kind == "curve":
-        lines = list(np.stack([places, runs[:, order]], -1))
-        ax.add_collection(LineCollection(lines, colors=GREY, linewidths=0.6, alpha=alpha, label=label))
-        ax.autoscale_view()
+        ax.plot(places[0], runs[:, order].T, color=GREY, linewidth=0.6, alpha=alpha)[0].set_label(label)
     else:
         spread = np.linspace(-0.25, 0.25, len(runs))[:, None]
         style: dict[str, Any] = {"markersize": 2.5, "markeredgewidth": 0, "rasterized": True, "label": label}

@@ -146,6 +146,7 @@ def plot_pairs(posterior: Posterior, *, names: Any = None, truth: Any = None, ax
         size = "small" if count > 3 else "medium"
         ax.set_xlabel(plain(draws.names[column]) if row == count - 1 else "", fontsize=size)
         ax.set_ylabel(plain(draws.names[row]) if column == 0 < row else "", fontsize=size)
+    axes[0, 0].figure.align_labels([*axes[-1], *axes[:-1, 0]])
     if count == 1:
         legend(axes[0, 0])
     else:
