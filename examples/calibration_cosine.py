@@ -26,15 +26,15 @@ def measure(controls: np.ndarray, theta: np.ndarray, biased: bool, rng: np.rando
     return curves.numpy() + rng.normal(0, NOISE, tuple(curves.shape))
 
 
-def trial(emulator: fgp.Emulator, case: str, seed: int, draws: int) -> list[float]:
-    """Coverage of theta and of new curves by 95% intervals, the RMSE on those curves, and whether chains converged."""
+def trial(emulator: fgp.Emulator, case: str, seed: int, sampler: str) -> list[float]:
+    """Coverage of theta and of new curves by 95% intervals, the RMSE on those curves, and whether it converged."""
     rng, biased = np.random.default_rng(seed), case != "unbiased"
     theta, controls, new = rng.random(2), np.linspace(0.05, 0.95, 5)[:, None], rng.random((100, 1))
     observed = fgp.Observations(measure(controls, theta, biased, rng), x=controls)
     options = {"parameters": [1, 2], "discrepancy": CASES[case], "neighbors": 20, "seed": seed}
     with warnings.catch_warnings():  # convergence is tabulated, and a truth near the edge is to be expected
         warnings.simplefilter("ignore", fgp.errors.TorchfgpWarning)
-        posterior = fgp.calibrate(emulator, observed, sampler="metropolis", warmup=draws, draws=draws, **options)
+        posterior = fgp.calibrate(emulator, observed, sampler=sampler, **options)
     summary, truth = posterior.summary(0.95), measure(new, theta, biased, rng)
     inside = (summary.low[:2].numpy() <= theta) & (theta <= summary.high[:2].numpy())
     prediction = posterior.predict(new, draws=32).measurement
@@ -45,18 +45,18 @@ def trial(emulator: fgp.Emulator, case: str, seed: int, draws: int) -> list[floa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, nargs="+", default=[100, 1000, 10_000], help="ensemble sizes")
-    parser.add_argument("--trials", type=int, default=50, help="true parameters for each size")
-    parser.add_argument("--draws", type=int, default=600, help="warm-up steps and draws of each chain")
+    parser.add_argument("--trials", type=int, default=20, help="true parameters for each size")
+    parser.add_argument("--sampler", default="auto", help="as for calibrate; 'map' is the paper's point estimate")
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    parser.add_argument("--quick", action="store_true", help="one short trial on a small ensemble")
+    parser.add_argument("--quick", action="store_true", help="one point estimate on a small ensemble")
     arguments = parser.parse_args()
     if arguments.quick:
-        arguments.runs, arguments.trials, arguments.draws = [100], 1, 100
+        arguments.runs, arguments.trials, arguments.sampler = [100], 1, "map"
     print(f"{'case':<11}{'runs':>7}{'theta covered':>15}{'curves covered':>16}{'RMSE':>8}{'converged':>11}")
     for runs in arguments.runs:
         emulator = fgp.Emulator.flagp(components=6, neighbors=50).fit(*SIMULATOR.ensemble(runs), SIMULATOR.coords)
         for case in arguments.cases:
-            results = [trial(emulator, case, seed, arguments.draws) for seed in range(arguments.trials)]
+            results = [trial(emulator, case, seed, arguments.sampler) for seed in range(arguments.trials)]
             theta, curves, rmse, converged = np.mean(results, axis=0)
             print(f"{case:<11}{runs:>7}{theta:>15.0%}{curves:>16.1%}{rmse:>8.3f}{converged:>11.0%}", flush=True)
 

@@ -1,7 +1,7 @@
 """Posteriors against known answers, and all that can be done with one."""
 
 import concurrent.futures
-import pickle
+from multiprocessing.reduction import ForkingPickler
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ import torchfgp as fgp
 from torchfgp.calibration import Problem
 from torchfgp.emulators.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
+from torchfgp.sampling import find_mode
 
 SHORT = {"sampler": "metropolis", "warmup": 60, "draws": 30, "chains": 4}
 unconverged = pytest.mark.filterwarnings("ignore::torchfgp.errors.ConvergenceWarning")
@@ -217,7 +218,9 @@ def test_load_alone_restores_a_posterior(biased, tmp_path):
 
 def test_a_problem_can_be_sent_to_a_worker(biased):
     point = [1.1, 220, 0.03, 0.3, 0.5]
-    assert pickle.loads(pickle.dumps(biased.problem)).log_likelihood(point) == biased.problem.log_likelihood(point)
+    sent = ForkingPickler.loads(ForkingPickler.dumps(biased.problem))  # as a process pool sends it
+    assert not biased.emulators[0].model_.x.is_shared()
+    assert sent is not biased.problem and sent.log_likelihood(point) == biased.problem.log_likelihood(point)
 
 
 def test_gradients_flow_through_a_fitted_emulator(biased):
@@ -231,3 +234,17 @@ def test_gradients_flow_through_a_fitted_emulator(biased):
 def test_export_to_arviz(biased):
     exported = biased.to_arviz().posterior
     assert np.array_equal(exported["level"], biased.theta[..., 1]) and "noise_sd" in exported
+
+
+def test_laplace_steps_round_the_jumps_of_a_local_gp():
+    simulator, controls = fgp.simulators.cosine, np.array([[0.2], [0.5]])
+    emulator = fgp.Emulator.flagp(components=6, neighbors=20, subset=64).fit(*simulator.ensemble(300))
+    y = simulator(np.c_[controls, [[0.3, 0.6]] * 2]).numpy() + np.random.default_rng(0).normal(0, 0.1, (2, 50))
+    posterior = fgp.calibrate(emulator, fgp.Observations(y, controls, sd=0.1), parameters=[1, 2], sampler="laplace")
+    summary, axis = posterior.summary(), np.linspace(-0.02, 0.02, 41)
+    grid = np.stack(np.meshgrid(0.3 + axis, 0.6 + axis), -1).reshape(-1, 2)
+    mass = posterior.problem.log_density(grid).softmax(0).numpy()
+    mean, sd = mass @ grid, np.sqrt(mass @ (grid - mass @ grid) ** 2)
+    assert not find_mode(posterior.problem.target(), restarts=2, start=posterior.run.sample(64)).usable
+    assert (np.abs(summary.mean.numpy() - mean) < 1.5 * sd).all()
+    np.testing.assert_allclose(summary.sd, sd, rtol=0.4)

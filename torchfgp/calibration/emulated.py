@@ -1,5 +1,6 @@
 """The likelihood and the predictions of an emulator whose outputs are weights on a basis."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchfgp.errors import ExtrapolationWarning
 from torchfgp.gp import WeightModel
 
 _NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, relative to the ensemble's
+_MOST_SMOOTH_RUNS = 2000
 
 
 class EmulatedTerm:
@@ -142,6 +144,18 @@ class EmulatedTerm:
         """(Q,) log-likelihoods at (Q, T) inputs and (Q, K) nuisances."""
         solved, mean, own = self._solve(theta, nuisance)
         return solved.log_density if self.bias is None else solved.log_density + self.bias.log_gain(solved, mean, own)
+
+    def smoothed(self, theta: np.ndarray) -> "EmulatedTerm | None":
+        """This term with a local GP replaced by the exact GP on its neighbours at (1, T) inputs, which has no jumps."""
+        model = self.model
+        if not isinstance(model, WeightModel) or (count := model.neighbor_count(self.neighbors)) == len(model.x):
+            return None
+        rows = np.unique(as_numpy(model.index.search(tensor(self._unit(theta)[:, 0], model.x.device), count)))
+        if len(rows) > _MOST_SMOOTH_RUNS:
+            return None
+        term = copy.copy(self)
+        term.model, term.neighbors = model.restricted(rows), None
+        return term
 
     def predict(
         self, theta: np.ndarray, nuisance: np.ndarray, x: Any, coords: Any, neighbors: int | None

@@ -269,4 +269,21 @@ def solve(
     limit = {} if options["budget"] is None else {"budget": options["budget"]}
     restarts = require_count(options["chains"], "chains")
     mode = sampling.find_mode(target, restarts=restarts, seed=options["seed"], start=start, **limit)
+    if options["sampler"] == "laplace" and not mode.usable:
+        mode = _without_jumps(problem, mode, options["seed"])
     return Posterior(problem, mode, options)._warned()
+
+
+def _without_jumps(problem: Problem, mode: Mode, seed: int) -> Mode:
+    """The mode and curvature with the emulator's neighbours held, unless they are no better or miss a rival mode."""
+    smooth = problem._smoothed(mode.point)
+    if smooth is None:
+        return mode
+    near = mode.point + 1e-3 * generator(seed, 46).standard_normal((256, len(mode.point)))
+    again = sampling.find_mode(smooth.target(), restarts=1, seed=seed, start=near)
+    # Any restart that ended high, the best included, must lie under the new approximation.
+    gaps = mode.restarts[mode.restart_density > mode.log_density - 3] - again.point
+    distances = np.sqrt((gaps * np.linalg.solve(again.covariance, gaps.T).T).sum(1))
+    if not again.usable or distances.max() > 4 + len(mode.point) ** 0.5:
+        return mode
+    return dataclasses.replace(again, evaluations=mode.evaluations + again.evaluations)

@@ -1,6 +1,8 @@
 """A posterior density: priors and likelihood terms over named parameters, for samplers, Pyro and users."""
 
+import pickle
 import uuid
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,7 +56,15 @@ class Problem:
         return problem
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._plan, self._identity)
+        return _restore, (self._packed, self._identity)
+
+    @cached_property
+    def _packed(self) -> bytes:
+        """The plan as it travels to workers; never written to a file.
+
+        Given tensors, a process pool moves them to shared memory, which frees what their NumPy views here point to.
+        """
+        return pickle.dumps(self._plan)
 
     def _build(self, plan: Plan) -> None:
         self._plan, self.names, self._identity = plan, plan.names, uuid.uuid4().hex
@@ -145,6 +155,16 @@ class Problem:
         first, *others = (term.log_likelihood(*arguments) for term, arguments in pairs)
         return sum(others, first)
 
+    def _smoothed(self, point: np.ndarray) -> "Problem | None":
+        """A copy whose local GPs do not jump near (P + K,) coordinates, or None if nothing would change."""
+        pairs = zip(self._terms, self._arguments(self._prior.constrain(point[None])), strict=True)
+        terms = [term.smoothed(theta) if hasattr(term, "smoothed") else None for term, (theta, _) in pairs]
+        if not any(terms):
+            return None
+        problem = Problem.__new__(Problem)
+        vars(problem).update(vars(self), _terms=[new or old for new, old in zip(terms, self._terms, strict=True)])
+        return problem
+
     def _read(self, values: Any) -> Tensor:
         names = self._prior.names
         if isinstance(values, dict):
@@ -221,11 +241,11 @@ class Problem:
 _restored: dict[str, Problem] = {}
 
 
-def _restore(plan: Plan, identity: str) -> Problem:
+def _restore(packed: bytes, identity: str) -> Problem:
     """A problem on a worker, which keeps the last one so that it prepares the likelihood once."""
     problem = _restored.get(identity)
     if problem is None:
-        problem = Problem._of(plan)
+        problem = Problem._of(pickle.loads(packed))
         _restored.clear()
         _restored[identity] = problem
     return problem
