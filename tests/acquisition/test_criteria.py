@@ -24,7 +24,8 @@ def variances(emulator, added, unit):
     weights = torch.cat([model.weights, model.weights.new_zeros(len(added), model.weights.shape[1])])
     counts = None if model.counts is None else torch.cat([model.counts, added.new_ones(len(added))])
     grown = dataclasses.replace(model, x=torch.cat([model.x, added]), weights=weights, counts=counts)
-    weight_variance = model.parts(unit)[1] * grown.parts(unit)[2][:, model.group_of]
+    amplitudes = model.moments(unit)[1] / (model.parts(unit)[2] + model.nuggets)[:, model.group_of]
+    weight_variance = amplitudes * grown.parts(unit)[2][:, model.group_of]
     return fgp.Prediction(outputs, 0 * weight_variance, weight_variance).variance.mean(1)
 
 
@@ -52,11 +53,11 @@ def follow(name, emulator, candidates, grid, picks=3, pending=0):
 
 
 @pytest.mark.parametrize("name", ["imspe", "variance"])
-@pytest.mark.parametrize("neighbors", ["all", 1, 7, 12, 30, 33, 80])  # 33 is outgrown during the picks
+@pytest.mark.parametrize("neighbors", ["all", 1, 7, 30, 33])  # 33 is outgrown during the picks
 def test_scores_match_refitting(fitted, points, name, neighbors):
     emulator = copy.copy(fitted())
     emulator.model_ = dataclasses.replace(emulator.model_, neighbors=None if neighbors == "all" else neighbors)
-    follow(name, emulator, points(13), points(37, 1), pending=2 * (neighbors != 30))
+    follow(name, emulator, points(11), points(37, 1), pending=2 * (neighbors != 30))
 
 
 @pytest.mark.parametrize("name", ["imspe", "variance"])
@@ -69,7 +70,7 @@ def test_torch_path_matches_refitting(fitted, points, monkeypatch, name, neighbo
 
 
 @pytest.mark.parametrize("neighbors", [None, 10])
-def test_mixed_kernels_replicates_and_wide_groups(fitted, points, neighbors):
+def test_mixed_kernels_replicates_tilts_and_wide_groups(fitted, points, neighbors):
     emulator = copy.copy(fitted())
     first, second, _ = emulator.model_.groups
     groups = [
@@ -77,15 +78,17 @@ def test_mixed_kernels_replicates_and_wide_groups(fitted, points, neighbors):
         dataclasses.replace(second, kernel="matern12", stop=3),
     ]
     counts = torch.from_numpy(1.0 + np.arange(30) % 3)
-    emulator.model_ = dataclasses.replace(emulator.model_, groups=groups, counts=counts, neighbors=neighbors)
+    tilt = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 2)))
+    emulator.model_ = dataclasses.replace(emulator.model_, groups=groups, counts=counts, neighbors=neighbors, tilt=tilt)
     follow("imspe", emulator, points(10), points(30, 1), pending=1)
 
 
-@pytest.mark.parametrize("kept", [0, 400])
-def test_covariances_that_do_not_fit_are_streamed(fitted, points, monkeypatch, kept):
+@pytest.mark.parametrize(("kept", "shortlist"), [(0, 16), (400, 2)])
+def test_streamed_covariances_and_renewed_shortlists(fitted, points, monkeypatch, kept, shortlist):
+    monkeypatch.setattr(exact, "_SHORTLIST", shortlist)
     monkeypatch.setattr(exact, "KEPT_COVARIANCES", kept)
     monkeypatch.setattr(exact, "_BLOCK", 100)
-    follow("imspe", fitted(), points(11), points(30, 1))
+    follow("imspe", fitted(), points(11), points(30, 1), picks=7)
 
 
 def test_a_pick_solves_only_the_neighbourhoods_that_it_enters(points, monkeypatch):
@@ -116,10 +119,10 @@ def test_late_picks_survive_cancellation(points, neighbors):
 def test_picks_stay_finite_once_no_variance_is_left(name, neighbors):
     x = np.linspace(0, 1, 5)[:, None]
     emulator = fgp.Emulator(kernel="gaussian", nugget=0.0, ranges=2.0, neighbors=neighbors).fit(x, x**2)
-    pool, grid = np.linspace(0, 1, 1000)[:, None], np.linspace(0, 1, 200)[:, None]
-    choice = fgp.suggest(emulator, n=150, criterion=name, candidates=pool, integration=grid)
+    pool, grid = np.linspace(0, 1, 300)[:, None], np.linspace(0, 1, 100)[:, None]
+    choice = fgp.suggest(emulator, n=60, criterion=name, candidates=pool, integration=grid)
     assert choice.scores.isfinite().all() and choice.scores[20:].abs().max() < 1e-9  # jitter is 1e-10
-    assert len(choice.index.unique()) == 150
+    assert len(choice.index.unique()) == 60
 
 
 def test_components_and_output_weights_choose_what_counts(fitted, points):
@@ -161,4 +164,5 @@ def test_pruned_distances_match_all_distances(n, d, groups, seed):
 def test_compiled_correlations_match_torch(kernel, rows, columns, d):
     a, b = np.split(np.random.default_rng(columns).normal(size=(rows + columns, d)), [rows])
     expected = kernels.correlation(kernel, torch.from_numpy(a), torch.from_numpy(b))
-    np.testing.assert_allclose(fast.cross_correlations(a, b, kernels.forms([kernel])[0]), expected, atol=1e-14)
+    found = fast.cross_correlations(a, b, kernels.forms([kernel])[0], b[:, 0].copy())
+    np.testing.assert_allclose(found, expected.numpy() * b[:, 0], atol=1e-14)

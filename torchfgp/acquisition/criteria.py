@@ -32,18 +32,19 @@ class Criterion(Protocol):
 
 
 def require_emulator(emulator: Any, weights: bool = True) -> Any:
-    """A fitted emulator, and with `weights` one that has a GP for each basis weight."""
-    learned = getattr(emulator, "_learned", ())
-    if "model_" not in learned and (weights or "local_runs_" not in learned):
-        remedy = ", or criterion='maximin'" if "local_runs_" in learned else ""
-        raise InputError(f"emulator cannot be a {type(emulator).__name__} here; use a fitted Emulator{remedy}")
+    """A fitted emulator that knows its runs, and with `weights` one that has a single GP for each basis weight."""
+    learned, kind = getattr(emulator, "_learned", ()), type(emulator).__name__
+    if "runs_" not in learned and "local_runs_" not in learned:
+        raise InputError(f"emulator must be a fitted Emulator, not a {kind}")
     emulator.inputs_  # noqa: B018 (it raises before a fit)
+    if weights and not isinstance(getattr(emulator, "model_", None), WeightModel):
+        raise InputError(f"a {kind} serves only for suggest with criterion='maximin'; fit an Emulator for the rest")
     return emulator
 
 
 def finished_runs(emulator: Any) -> Tensor:
-    """The distinct runs (n, d) that the emulator has learnt from, in the unit cube."""
-    return emulator.model_.x if hasattr(emulator, "model_") else emulator.local_runs_.x
+    """The runs (n, d) that the emulator has learnt from, in the unit cube."""
+    return emulator.inputs_.to_unit(emulator.runs_.x) if hasattr(emulator, "runs_") else emulator.local_runs_.x
 
 
 def unfinished_runs(emulator: Any, pending: Tensor | None) -> Tensor:

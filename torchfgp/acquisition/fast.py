@@ -17,24 +17,26 @@ from torchfgp._simd.cholesky import (
 from torchfgp._simd.compile import compiled, inlined, routine
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
 
-# x (n, d), looseness (n,), scales (G, d), forms (G, 8), nuggets (G,), then for each of P problems its group (P,), centre
+# x (n, d), looseness (n,), scales (G, d), forms (G, 8), nuggets (G,), then each of P problems' group (P,), centre
 # (P, d) and neighbours (P, m), nearest first and padded with -1.
 Problems = tuple
-# Candidates (C, d), the nugget (G,) of a new run, and offsets (P + 1,) into the candidates (E,) that each problem tries.
+# Candidates (C, d), a new run's nugget (G,), and offsets (P + 1,) into the candidates (E,) that each problem tries.
 Trials = tuple
 
 
-def cross_correlations(a: np.ndarray, b: np.ndarray, form: np.ndarray) -> np.ndarray:
-    """Correlations (A, B) between scaled points (A, d) and (B, d), under the kernel with that form (8,)."""
+def cross_correlations(a: np.ndarray, b: np.ndarray, form: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Correlations (A, B) of scaled points (A, d) and (B, d) under a kernel's form (8,), times factors (B,)."""
     columns, matrix = np.zeros((b.shape[1], -(-len(b) // 32) * 32)), np.empty((len(a), len(b)))
     columns[:, : len(b)] = b.T
     forms = form.repeat(LANES)
-    run_ranges(lambda start, stop: _correlations(a, columns, forms, matrix, start, stop), len(a), 30 * len(b))
+    run_ranges(lambda start, stop: _correlations(a, columns, forms, factors, matrix, start, stop), len(a), 30 * len(b))
     return matrix
 
 
 @compiled
-def _correlations(a: np.ndarray, columns: np.ndarray, form: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+def _correlations(
+    a: np.ndarray, columns: np.ndarray, form: np.ndarray, factors: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
     vectors = columns.shape[1] // LANES
     line = scratch(vectors)
     for row in range(start, stop):
@@ -49,7 +51,7 @@ def _correlations(a: np.ndarray, columns: np.ndarray, form: np.ndarray, out: np.
         correlate(line, 0, vectors, form)
         target = out[row]
         for j in range(np.uint64(len(target))):
-            target[j] = line[j]
+            target[j] = line[j] * factors[j]
 
 
 def swap_gains(problems: Problems, trials: Trials) -> tuple[np.ndarray, np.ndarray]:

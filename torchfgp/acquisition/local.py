@@ -18,7 +18,7 @@ from torchfgp.gp.local import CHUNK, chunk_size
 
 def _squared(a: Tensor, b: Tensor, scales: Tensor) -> Tensor:
     """Squared scaled distances between matching points (..., d)."""
-    return ((a - b) * scales).square_().sum(-1)
+    return (a - b).mul_(scales).square_().sum(-1)
 
 
 class _Neighborhoods:
@@ -41,7 +41,7 @@ class _Neighborhoods:
 
     def add(self, run: Tensor) -> Tensor:
         """Add a run (d,), and return the problems (P,) whose neighbourhoods it entered."""
-        squared = _squared(run, self.points, self.scales[:, None]).flatten()
+        squared = _squared(run.expand(len(self.scales), 1, -1), self.points, self.scales[:, None]).flatten()
         touched = (squared < self.squared[:, -1]).nonzero()[:, 0]
         distances, rows = self.squared[touched], self.rows[touched]
         distances[:, -1], rows[:, -1] = squared[touched], self.size
@@ -58,8 +58,8 @@ class _Neighborhoods:
         if self.model.fast and not (centres.requires_grad or candidates.requires_grad):
             runs, each = map(as_numpy, (self.x, self.looseness)), map(as_numpy, (groups, centres, rows))
             trials = as_numpy(candidates), self._settings[2].clip(LEAST_NUGGET), as_numpy(offsets), as_numpy(ids)
-            shares, gains = fast.swap_gains((*runs, *self._settings, *each), trials)
-            return torch.from_numpy(shares), torch.from_numpy(gains)
+            found = fast.swap_gains((*runs, *self._settings, *each), trials)
+            return torch.from_numpy(found[0]), torch.from_numpy(found[1])
         results = [(centres.new_zeros(0), candidates[:0, 0])]
         for index in groups.unique().tolist():
             own = (groups == index).nonzero()[:, 0]
@@ -165,4 +165,5 @@ def _inside(points: Tensor, squared_radii: Tensor, candidates: Tensor, scales: T
     a, b = (points - 0.5) * scales, (candidates - 0.5) * scales
     screen = torch.addmm(b.square().sum(1) * (1 - 1e-12), a, b.T, alpha=-2)
     owner, ids = (screen < (squared_radii - a.square().sum(1) * (1 - 1e-12))[:, None]).nonzero().unbind(1)
-    return owner.bincount(minlength=len(points)), ids.int(), _squared(candidates[ids], points[owner], scales)
+    squared = _squared(candidates.index_select(0, ids), points.index_select(0, owner), scales)
+    return owner.bincount(minlength=len(points)), ids.int(), squared

@@ -83,7 +83,7 @@ class Region:
         return found[:count]
 
     def around(self, draws: Tensor, moving: Tensor, count: int, seed: int) -> Tensor:
-        """At most `count` feasible points in a cloud a little wider than the draws (Q, d), along the `moving` inputs."""
+        """At most `count` feasible points, spread a little wider than the draws (Q, d), along the `moving` inputs."""
         random, (low, high) = generator(seed, 61), self.box.T
         centre, one, other = draws[torch.from_numpy(random.integers(len(draws), size=(3, count))).to(low.device)]
         blur = 1e-3 * (high - low) * low.new_tensor(random.standard_normal(centre.shape))

@@ -40,10 +40,10 @@ class Weighting:
     def at(self, unit: Tensor) -> Tensor:
         """The variance (G, Q) for each unit of share at points (Q, d), with the amplitudes as they are now."""
         model = self._model
-        if model.amplitude is None and model.neighbor_count() < len(model.x):
-            return (model.parts(unit)[1] @ self._loadings).T
-        amplitude = model.factors.amplitude if model.amplitude is None else model.amplitude
-        return (amplitude @ self._loadings)[:, None].expand(-1, len(unit))
+        amplitude = model.amplitude
+        if amplitude is None:
+            amplitude = model.parts(unit)[1] if model.neighbor_count() < len(model.x) else model.factors.amplitude
+        return (amplitude @ self._loadings * model.tilted(unit)[:, self.groups]).T
 
     def distance_weights(self) -> Tensor:
         """Each group's share (G,) of the singular values."""
