@@ -5,6 +5,9 @@ importing BoTorch changes GPyTorch's settings for the whole process.
 """
 
 from torchfgp.acquisition.criteria import CRITERIA
+from torchfgp.acquisition.learner import Campaign
+from torchfgp.acquisition.loop import learn
 from torchfgp.acquisition.suggestion import Suggestion, suggest
+from torchfgp.acquisition.two_stage import two_stage_design
 
-__all__ = ["CRITERIA", "Suggestion", "suggest"]
+__all__ = ["CRITERIA", "Campaign", "Suggestion", "learn", "suggest", "two_stage_design"]
