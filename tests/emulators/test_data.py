@@ -164,7 +164,7 @@ def test_data_frame_names_carry_through_and_match_queries(curves):
     frame, expected = pd.DataFrame(x_test, columns=names), emulator.predict(x_test).mean
     assert torch.equal(emulator.predict(frame[names[::-1]].rename(columns=str.upper).assign(id=1)).mean, expected)
     torch.testing.assert_close(emulator.predict(frame[names[::-1]].iloc[3]).mean, expected[3:4])
-    with pytest.raises(InputError, match="no column named 'angle'.*did you mean 'angel'"):
+    with pytest.raises(InputError, match=r"no column named 'angle'.*did you mean 'angel'"):
         emulator.predict(frame.rename(columns={"angle": "angel"}))
 
 
@@ -197,5 +197,5 @@ def test_requests_that_cannot_fit_are_refused_with_their_size(curves):
     with pytest.raises(TooLargeError, match=r"needs [\d,.]+ GB.*in blocks"):
         quick().fit(curves[1], curves[2]).predict(curves[3]).sample(10**9)
     x = np.random.default_rng(0).random(500_000)
-    with pytest.raises(TooLargeError, match="exact GP on 500,000 runs.*neighbors"):
+    with pytest.raises(TooLargeError, match=r"exact GP on 500,000 runs.*neighbors"):
         quick(neighbors="all").fit(x, x)

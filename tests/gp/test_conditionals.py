@@ -35,13 +35,13 @@ def test_the_score_gradient_matches_finite_differences(ordered):
     noisy = problem(ordered=ordered, importance=np.linspace(1, 3, 40), noise=torch.ones(5, 7, dtype=torch.float64))
     logs, rows = parameters(groups()), noisy.neighbors(groups(), 9)
     for k, step in enumerate(1e-6 * np.eye(4)):
-        up, down = (noisy._score(groups(), logs + sign * step, rows)[0] for sign in (1, -1))
-        np.testing.assert_allclose(noisy._score(groups(), logs, rows)[1][:, k], (up - down) / 2e-6, atol=1e-7)
+        up, down = (noisy.score(groups(), logs + sign * step, rows)[0] for sign in (1, -1))
+        np.testing.assert_allclose(noisy.score(groups(), logs, rows)[1][:, k], (up - down) / 2e-6, atol=1e-7)
 
 
 def test_ordered_conditionals_on_all_earlier_runs_are_the_exact_likelihood():
     ordered, logs = problem(ordered=True), parameters(groups())
-    by_parts = ordered._score(groups(), logs, ordered.neighbors(groups(), 39))
+    by_parts = ordered.score(groups(), logs, ordered.neighbors(groups(), 39))
     for part, whole in zip(by_parts, ordered._exact_score(groups(), logs), strict=False):
         np.testing.assert_allclose(part, whole, atol=1e-8)
 

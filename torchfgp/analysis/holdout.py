@@ -140,8 +140,15 @@ def _caveat(emulator: Any) -> str:
 
 def _sites(emulator: Any, x: Tensor) -> Tensor:
     """Which (T,) of the emulator's distinct runs has each of the inputs (T, d); -1 for none."""
-    known = emulator.local_runs_.x if hasattr(emulator, "local_runs_") else emulator.model_.x
-    site = distinct(torch.cat([known, emulator.inputs_.to_unit(x)]))[1][len(known) :]
+    inputs = emulator.inputs_
+    if inputs.bends is not None:  # a warp need not round alike on every machine
+        known, points = emulator.runs_.sites * inputs.varying, x * inputs.varying
+    else:
+        known, points = (
+            (emulator.local_runs_ if hasattr(emulator, "local_runs_") else emulator.model_).x,
+            inputs.to_unit(x),
+        )
+    site = distinct(torch.cat([known, points]))[1][len(known) :]
     return site.masked_fill(site >= len(known), -1)
 
 

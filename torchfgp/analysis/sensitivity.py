@@ -90,7 +90,8 @@ def sobol(emulator: Any, *, bounds: Any = None, samples: int = 4096, seed: int =
         seed: Decides the scrambling.
     """
     outputs, inputs = outputs_of(emulator), emulator.inputs_
-    box, d = inputs.queries(_read_bounds(bounds, inputs), "bounds"), len(inputs.low)
+    box, d = _read_bounds(bounds, inputs), len(inputs.low)
+    inputs.queries(box, "bounds")  # for its checks and its warning
     power = max(2, math.ceil(math.log2(require_count(samples, "samples") / _REPLICATES)))
     width = len(outputs.basis) if hasattr(emulator, "model_") else len(outputs.mean)
     numbers = 4 * (d + 2) * 2**power * (width + d) + 3 * _REPLICATES * (2 * d + 1) * len(outputs.mean)
@@ -151,14 +152,14 @@ def _design(box: Tensor, power: int, random: np.random.Generator) -> Tensor:
     return box[0] + torch.cat([a[None], b[None], torch.where(swapped, b, a)]) * (box[1] - box[0])
 
 
-def _variances(emulator: Any, unit: Tensor) -> Tensor:
+def _variances(emulator: Any, design: Tensor) -> Tensor:
     """Each output's variance, then its first-order and its total variances (1 + 2 d, D), from one design."""
-    points, basis = unit.flatten(0, 1), emulator.outputs_.basis if hasattr(emulator, "model_") else None
+    points, basis = design.flatten(0, 1), emulator.outputs_.basis if hasattr(emulator, "model_") else None
     if basis is None:
-        values = emulator.predict(emulator.inputs_.from_unit(points)).mean
+        values = emulator.predict(points).mean
     else:
-        values = emulator.model_.moments(points)[0]
-    values = values.reshape(*unit.shape[:2], -1)
+        values = emulator.model_.moments(emulator.inputs_.to_unit(points))[0]
+    values = values.reshape(*design.shape[:2], -1)
     values = values - values[0, 0]  # so that a constant has exactly no variance
     values = values - values[:2].mean((0, 1))
     a, b, both = values[0], values[1], values[:2].flatten(0, 1)

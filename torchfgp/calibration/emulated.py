@@ -21,6 +21,7 @@ from torchfgp.calibration.sites import Survey, block_scales, build_sites, group_
 from torchfgp.calibration.terms import MEMORY, Setup
 from torchfgp.errors import ExtrapolationWarning
 from torchfgp.gp import WeightModel
+from torchfgp.gp.warping import warp
 
 _NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, relative to the ensemble's
 _MOST_SMOOTH_RUNS = 2000
@@ -80,7 +81,10 @@ class EmulatedTerm:
         self._varies = width[self.controls] > 0
         self._site_unit = self._unit_controls(controls)
         self._constants = Constants(
-            low=self._low[self.columns], spread=np.diag(self._slope)[self.columns], base=self._base(self._site_unit)
+            low=self._low[self.columns],
+            spread=np.diag(self._slope)[self.columns],
+            base=self._base(self._site_unit),
+            bends=None if self.inputs.bends is None else as_numpy(self.inputs.bends),
         )
 
     def _unit_controls(self, controls: np.ndarray) -> np.ndarray:
@@ -121,7 +125,8 @@ class EmulatedTerm:
     def _unit(self, theta: Array, base: Array = None) -> Array:
         """(S, Q, d) points of the unit cube for (Q, T) inputs, at the sites or at another `base`."""
         c = self._constants.like(theta)
-        return ((theta - c.low) @ c.spread + (c.base if base is None else base)).clip(-1e4, 1e4)
+        unit = (theta - c.low) @ c.spread + (c.base if base is None else base)
+        return (unit if c.bends is None else warp(unit, c.bends)).clip(-1e4, 1e4)
 
     def moments(self, theta: Array, base: Array = None, neighbors: int | None = None) -> tuple[Array, Array]:
         """(S, Q, R) means and variances of the weights at (Q, T) inputs, at the sites or at another `base`."""

@@ -50,6 +50,8 @@ class Emulator(BaseEmulator):
         neighbors: Runs that each query is conditioned on, or "all" for the exact GP.
         nugget: The variance added to each run, as a share of the GP's.
         ranges: The distance along each input, in its own units, that counts as 1 in the kernel.
+        warp: Whether to stretch the end of an input where the simulator changes fastest, if that predicts better.
+            Fixed `ranges` and the papers' estimators never do.
         estimator: None for leave-one-out estimation. `flagp` and `scaled_vecchia` set their papers' estimators.
         scaling: "overall" scales all outputs alike, "each" by its own sd; "auto" is overall along a curve or field,
             and separate across changes of units.
@@ -91,6 +93,7 @@ class Emulator(BaseEmulator):
         neighbors: int | str | None = None,
         nugget: float | None = None,
         ranges: Any = None,
+        warp: bool = True,
         estimator: Any = None,
         scaling: str = "auto",
         transform: Any = None,
@@ -106,7 +109,7 @@ class Emulator(BaseEmulator):
         self.windows = None if windows is None else require_count(windows, "windows")
         self.kernel = kernel if kernel == "auto" else kernels.require_kernel(kernel)
         self.neighbors: Any = neighbors if neighbors in (None, "all") else require_count(neighbors, "neighbors")
-        self.nugget = nugget
+        self.nugget, self.warp = nugget, bool(warp)
         self.scaling = require_choice(scaling, "scaling", SCALINGS)
         self.intervals = require_choice(intervals, "intervals", ("calibrated", "model"))
         self.search, self.backend = (
@@ -229,7 +232,9 @@ class Emulator(BaseEmulator):
             warm_start: Start the search for hyperparameters from the last fit's.
         """
         with torch.no_grad():
-            fit = Fit(self, x, y, coords, vars(self).get("start_") if warm_start else None)
+            fit = Fit(
+                self, x, y, coords, (self.start_, self.inputs_) if warm_start and "start_" in vars(self) else None
+            )
             vars(self).update(fit.run())
         if fit.interrupted:
             raise KeyboardInterrupt
@@ -287,7 +292,10 @@ class Emulator(BaseEmulator):
         self.outputs_ = dataclasses.replace(self.outputs_, names=outputs.names)
         self.inputs_ = dataclasses.replace(self.inputs_, names=names)
         relevance = dict(zip(self.inputs_.labels, self.summary_.relevance.values(), strict=True))
-        self.summary_ = dataclasses.replace(self.summary_, relevance=relevance, failed_rows=runs.failed_rows)
+        bends = {self.inputs_.labels[int(label[1:])]: bend for label, bend in self.summary_.bends.items()}
+        self.summary_ = dataclasses.replace(
+            self.summary_, relevance=relevance, bends=bends, failed_rows=runs.failed_rows
+        )
         return self
 
     def summary(self) -> Summary:

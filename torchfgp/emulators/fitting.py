@@ -12,19 +12,21 @@ from torchfgp._checks import as_numpy, as_tensor, column_names, require_device, 
 from torchfgp._support import listing, progress, warn
 from torchfgp.bases.pca import PCA
 from torchfgp.bases.rows import Rows
-from torchfgp.emulators import missing, variance
+from torchfgp.emulators import missing
 from torchfgp.emulators.assessment import Assessment, assess
 from torchfgp.emulators.decomposition import Layout, by_components, by_windows, decompose, needed
 from torchfgp.emulators.inputs import InputSpace
 from torchfgp.emulators.outputs import OutputSpace, read_coords
 from torchfgp.emulators.runs import Runs, contrasts, distinct, merge, read_ensemble
 from torchfgp.emulators.scaling import is_field, output_scale
-from torchfgp.emulators.selection import ALWAYS_EXACT, RACE_NEIGHBORS, Choices, Selection
+from torchfgp.emulators.selection import Choices, Selection
 from torchfgp.emulators.summary import Summary
 from torchfgp.emulators.transforms import Transform
+from torchfgp.emulators.trials import ALWAYS_EXACT, Trials
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, WeightModel, kernels
 from torchfgp.gp.conditionals import Conditionals, for_exact
+from torchfgp.gp.subsets import EstimationInterrupt
 
 if TYPE_CHECKING:
     from torchfgp.emulators.emulator import Emulator
@@ -33,7 +35,9 @@ if TYPE_CHECKING:
 class Fit:
     """One fit. Making it reads and checks the data; `run` does the work and returns the learned attributes."""
 
-    def __init__(self, options: "Emulator", x: Any, y: Any, coords: Any, previous: Group | None) -> None:
+    def __init__(
+        self, options: "Emulator", x: Any, y: Any, coords: Any, previous: tuple[Group, InputSpace] | None
+    ) -> None:
         self.options, self.interrupted = options, False
         self.transform = None if options.transform is None else Transform(options.transform)
         data = read_ensemble(
@@ -51,8 +55,8 @@ class Fit:
         self.x, self.runs = unit[first], Runs.of(data, site, options.seed)
         self.basis = PCA() if options.basis is None else options.basis
         self.free = np.append(as_numpy(self.inputs.varying) & (options.ranges is None), options.nugget is None)
-        self.warm = previous is not None and previous.scales.shape == unit.shape[1:]
-        self.start = self._first_group(previous if self.warm else None)
+        self.previous = previous if previous is not None and previous[0].scales.shape == unit.shape[1:] else None
+        self.start = self._first_group(None if self.previous is None else self.previous[0])
         self.neighbors = len(first) if options.neighbors == "all" else options.neighbors
         if (size := min(len(first), self.neighbors or 0)) > 2000:
             what = f"an exact GP on {size:,} runs" if size == len(first) else f"a GP on {size:,} neighbours"
@@ -70,10 +74,9 @@ class Fit:
                 self._fill_from_neighbours()
             layout, model, selection = self._select()
             tried = {name: math.sqrt(error / selection.tried["shared"]) for name, error in selection.tried.items()}
-            checked, self.start = selection.held_out, selection.start
+            checked, self.start = selection.trials.held_out, selection.start
             if not len(checked) and self.free.any() and not self.interrupted:
-                problem = selection.problem(selection.best.layout)
-                optimism = variance.optimism(problem, selection.best.groups, RACE_NEIGHBORS)
+                optimism = selection.optimism()
         outputs = self._outputs(layout)
         found = assess(model, outputs, self.runs, self.data.y, checked, optimism, self.options, self.noise is not None)
         return {
@@ -132,10 +135,11 @@ class Fit:
     def _fill_from_neighbours(self) -> None:
         """Fill the gaps again, now that a pilot emulator says what the other runs expect of each run."""
         selection = self._selection()
+        selection.trials.use_runs(partial=False)
         selection.pilot()
         layout, groups, _ = selection.best
         rows = torch.from_numpy(self.data.partial).to(self.x.device)
-        mean, spread = self._model(layout, groups, 60).leave_one_out(self.runs.site[rows])
+        mean, spread = selection.trials.model(layout, groups).leave_one_out(self.runs.site[rows], 60)
         residual = layout.residual + layout.residual.mean() + 1e-6 * float(spread.sum(1).mean()) + 1e-30
         filled = self.gappy.clone()
         filled[rows] = missing.fill(self.gappy[rows], layout.basis, mean, spread, residual)
@@ -161,8 +165,12 @@ class Fit:
         )
         groups = "windows" if o.windows else None if o.groups == "auto" else o.groups
         kernel = None if o.kernel == "auto" and o.ranges is None else self.start.kernel
-        choices = Choices(groups, o.windows, kernel, self.neighbors, self._fixed_size())
-        return Selection(whole, self.source, choices, self._domain(), self.field, self.start, self.warm, o.seed)
+        choices = Choices(groups, o.windows, kernel, self.neighbors, self._fixed_size(), o.warp and o.ranges is None)
+        bends = None if choices.warp and self.previous is None else np.zeros(self.x.shape[1])
+        if choices.warp and self.previous is not None and self.previous[1].bends is not None:
+            bends = as_numpy(self.previous[1].bends)
+        trials, warm = Trials(whole, bends, o.seed), self.previous is not None
+        return Selection(trials, self.source, choices, self._domain(), self.field, self.start, warm)
 
     def _select(self) -> tuple[Layout, WeightModel, Selection]:
         selection = self._selection()
@@ -172,14 +180,16 @@ class Fit:
                     step()
                     bar.update()
         except KeyboardInterrupt:
-            self.interrupted = True
-            warn("the fit was interrupted; the emulator keeps the best model so far", ConvergenceWarning)
+            self._note_interrupt()
         layout, groups, _ = selection.best
         if self._fixed_size() is None and not self.interrupted:
             widths = selection.useful_widths()
             layout = layout.narrowed(widths)
             kept = [group for group, width in zip(groups, widths, strict=True) if width]
             groups = [dataclasses.replace(g, start=a, stop=b) for g, (a, b) in zip(kept, layout.ranges, strict=True)]
+        if selection.trials.bends.any():
+            self.inputs = dataclasses.replace(self.inputs, bends=self.x.new_tensor(selection.trials.bends))
+            self.x = self.inputs.to_unit(self.runs.sites)
         if self.free[-1]:
             groups = for_exact(groups, min(selection.neighbors, len(self.x)))
         return layout, self._model(layout, groups, selection.neighbors), selection
@@ -195,7 +205,15 @@ class Fit:
             layout = by_components(name, self.source, self._fixed_size() or needed(self.source.variances, tolerance))
         groups = [dataclasses.replace(self.start, start=start, stop=stop) for start, stop in layout.ranges]
         model = self._model(layout, groups, self.neighbors or (len(self.x) if len(self.x) <= ALWAYS_EXACT else 50))
-        return layout, options.estimator.fit(model, free=self.free, seed=options.seed)
+        try:
+            return layout, options.estimator.fit(model, free=self.free, seed=options.seed)
+        except EstimationInterrupt as interrupt:
+            self._note_interrupt()
+            return layout, interrupt.model
+
+    def _note_interrupt(self) -> None:
+        self.interrupted = True
+        warn("the fit was interrupted; the emulator keeps the best model so far", ConvergenceWarning)
 
     def _model(self, layout: Layout, groups: list[Group], neighbors: int) -> WeightModel:
         options = self.options
@@ -247,6 +265,9 @@ class Fit:
             relevance=dict(
                 zip(self.inputs.labels, (relevance / relevance.sum().clamp_min(1e-300)).tolist(), strict=True)
             ),
+            bends={}
+            if self.inputs.bends is None
+            else {name: b for name, b in zip(self.inputs.labels, self.inputs.bends.tolist(), strict=True) if b},
             rmse=found.rmse,
             output_sd=float(self.data.moments.variance.mean().sqrt()),
             noise_sd=found.noise_sd,

@@ -10,6 +10,7 @@ from torchfgp._checks import Device, as_tensor, column_names, require_finite, re
 from torchfgp._storage import stored
 from torchfgp._support import did_you_mean, listing, warn
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
+from torchfgp.gp.warping import unwarp, warp
 
 
 def read_design(x: Any, name: str = "x", device: Device = None) -> Tensor:
@@ -51,9 +52,12 @@ class InputSpace:
     high: Tensor
     names: list[str] | None = None
     margin: float = 0.1  # how far outside the box, as a share of it, a query may lie without a warning
+    bends: Tensor | None = None  # (d,) how each input is warped; see `gp.warping`
 
     def __post_init__(self) -> None:
         require_shapes("InputSpace", low=(self.low, (len(self.labels),)), high=(self.high, (len(self.low),)))
+        if self.bends is not None:
+            require_shapes("InputSpace", bends=(self.bends, (len(self.low),)))
 
     @classmethod
     def of(cls, runs: Tensor, names: list[str] | None = None) -> "InputSpace":
@@ -91,12 +95,13 @@ class InputSpace:
         return queries
 
     def to_unit(self, x: Tensor) -> Tensor:
-        """(..., d) in the user's units to the unit cube; a constant input becomes 0."""
-        return (x - self.low) / torch.where(self.varying, self.high - self.low, 1.0) * self.varying
+        """(..., d) in the user's units to the unit cube, warped if there are bends; a constant input becomes 0."""
+        unit = (x - self.low) / torch.where(self.varying, self.high - self.low, 1.0) * self.varying
+        return unit if self.bends is None else warp(unit, self.bends)
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        """(..., d) in the unit cube to the user's units."""
-        return self.low + unit * (self.high - self.low)
+        """The inverse of `to_unit`."""
+        return self.low + (unit if self.bends is None else unwarp(unit, self.bends)) * (self.high - self.low)
 
     def queries(self, x: Any, name: str = "x") -> Tensor:
         """Read queries, warn of those well outside the design, and return them in the unit cube (Q, d)."""

@@ -81,6 +81,11 @@ class Prediction:
         return self._shaped(self._spread() if self.outputs.transform is None else self._mapped_moments[1])
 
     @property
+    def median(self) -> Tensor:
+        """The outputs' medians (Q, *shape). They differ from `mean` only with a transform, and are then steadier."""
+        return self._shaped(self._mapped(self._location()))
+
+    @property
     def sd(self) -> Tensor:
         """The outputs' standard deviations (Q, *shape)."""
         return self.variance.sqrt()

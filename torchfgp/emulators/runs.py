@@ -79,6 +79,12 @@ class Runs:
         )
 
     @property
+    def sites(self) -> Tensor:
+        """The distinct runs (n, d), as the weight model orders them."""
+        rows = torch.from_numpy(np.unique(as_numpy(self.site), return_index=True)[1])
+        return self.x[rows.to(self.x.device)]
+
+    @property
     def whole(self) -> bool:
         """Whether every run's outputs are remembered."""
         return len(self.kept) == len(self.x)

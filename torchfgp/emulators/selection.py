@@ -1,4 +1,4 @@
-"""How the default emulator chooses its kernel, grouping, neighbour count and hyperparameters.
+"""How the default emulator chooses its input warping, kernel, grouping, neighbour count and hyperparameters.
 
 Rivals race on a few hundred leave-one-out predictions with 30 neighbours, each starting from the last winner. Only the
 final model is refined with as many neighbours as it will use. Budgets count operations, never seconds.
@@ -11,17 +11,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfgp._checks import as_numpy, generator
+from torchfgp.emulators import variance
 from torchfgp.emulators.decomposition import Decomposition, Layout, by_components, by_windows, needed
-from torchfgp.gp import Group, WeightModel, kernels
+from torchfgp.emulators.trials import ALWAYS_EXACT, RACE_NEIGHBORS, Trials
+from torchfgp.gp import Group, kernels
 from torchfgp.gp.conditionals import Conditionals, for_exact
 
-ALWAYS_EXACT, LARGEST_EXACT = 1024, 4096
-RACE_NEIGHBORS = 30
-_TARGETS, _POOL, _RACE_RUNS = 600, 8000, 2**17
+LARGEST_EXACT = 4096
 _LADDER = (30, 44, 64, 100, 140, 200, 280, 400)
 _QUERY_BUDGET = 4.2e7  # groups x m^2 (m + 150)
 _REFINING_BUDGET = 1.3e10  # groups x targets x m^2 (m + 400)
@@ -37,176 +35,139 @@ class Choices(NamedTuple):
     kernel: kernels.Kernel | None
     neighbors: int | None
     components: int | None
+    warp: bool
 
 
 class Candidate(NamedTuple):
     layout: Layout
     groups: list[Group]
-    error: float  # leave-one-out squared error, summed over the standardised outputs
+    error: float  # as from `Trials.error`
 
 
 @dataclass(eq=False)
 class Selection:
-    """The race. `best` and `neighbors` hold a usable model after every step.
+    """The race. `best`, `neighbors` and the bends of `trials` hold a usable model after every step.
 
     Attributes:
-        whole: The estimation problem on all distinct runs, with the scores as weights; its targets are ignored.
         domain: Output locations (D, q) to cut into windows, or None for no windows.
         blend: Whether windows overlap.
         start: A kernel, scales and nugget to start from; it becomes the best shared group, for a later warm start.
         warm: Whether `start` comes from an earlier fit.
     """
 
-    whole: Conditionals
+    trials: Trials
     source: Decomposition
     choices: Choices
     domain: np.ndarray | None
     blend: bool
     start: Group
     warm: bool
-    seed: int
 
     def __post_init__(self) -> None:
-        n = len(self.whole.x)
-        self._rng, self.tried = generator(self.seed, 3), dict[str, float]()
-        order = torch.from_numpy(self._rng.permutation(n)).to(self.whole.x.device)
-        unscored = min(2000, n // 3) if n >= 2400 else 0
-        self.held_out, self._order = order[n - unscored :], order[: n - unscored]
-        # Rounded inputs are the same bits in any units, and so is every decision that follows from them.
-        self.whole = dataclasses.replace(
-            self.whole, x=(self.whole.x * 2.0**28).round() / 2.0**28, ordered=n <= ALWAYS_EXACT
-        )
-        self._use_runs(self._order[:_RACE_RUNS] if n > 2 * _RACE_RUNS else None)
-        self._rivals: list[Group] = []
-        self.neighbors = self.choices.neighbors or (n if n <= ALWAYS_EXACT else 64)
+        self.runs, self.tried, self._rivals = len(self.trials.whole.x), dict[str, float](), list[Group]()
+        self.neighbors = self.choices.neighbors or (self.runs if self.runs <= ALWAYS_EXACT else 64)
         layout = self._by_components("shared", 1e-9 * float(self.source.variances.sum()))
         self.best = Candidate(layout, _spread(self.start, layout), math.inf)
+        self._unbent: tuple[Group, np.ndarray] | None = None
+        self._still_falling = False
 
     def steps(self) -> list[Callable[[], None]]:
         """The race, in order."""
-        return [self.pilot, self._race_kernels, self._race_layouts, self._choose_neighbors, self._refine]
+        shared = [self.pilot, self._try_bends, self._race_kernels, self._confirm_bends]
+        return [*shared, self._race_layouts, self._choose_neighbors, self._refine, self._try_exact]
 
     def pilot(self) -> None:
         """A rough shared fit, which shows where the errors are."""
-        layout, groups, _ = self.best
+        trials, (layout, groups, _) = self.trials, self.best
         if not self.warm:  # a second, short-ranged start keeps a wiggly simulator from passing for noise
-            near = self.problem(layout).neighbors(groups, RACE_NEIGHBORS)
-            groups, scores = self._fit(layout, groups + self._stretched(groups, 6.0), 8, near)
+            groups, scores = trials.fit(
+                layout, groups + self._stretched(groups, 6), 8, trials.neighbors(layout, groups)
+            )
             groups = [groups[int(scores.argmin())]]
-        groups = self._fit(layout, groups, 10)[0]
-        self._draw_targets(layout, groups)
+        groups = trials.fit(layout, groups, 10)[0]
+        trials.draw(layout, groups)
         self.best = self._scored(layout, groups)
 
-    def problem(self, layout: Layout) -> Conditionals:
-        """The estimation problem for a layout's weights."""
-        if self._cached[0] is not layout:
-            noise = None if self._runs.noise is None else self._runs.noise @ layout.mixing
-            self._cached = (
-                layout,
-                dataclasses.replace(self._runs, weights=self._runs.weights @ layout.mixing, noise=noise),
-            )
-        return dataclasses.replace(self._cached[1], targets=self._targets[0], importance=self._targets[1])
-
-    def useful_widths(self) -> list[int]:
-        """How many weights each group should keep: all but those too small to matter beside the emulator's error."""
-        layout, groups, _ = self.best
-        model, (rows, importance) = self._model(layout, groups), self._judges
-        errors = model.leave_one_out(rows, min(self.neighbors, 100))[0] - model.weights[rows]
-        mass, sizes = errors.new_tensor(importance / importance.sum()), layout.gram.diagonal()
-        kept, dropped = mass @ errors.square() * sizes, self.source.variances @ layout.mixing.square() * sizes
-        # A smoother simulator gains more from the final neighbours than this estimate shows, hence the small share.
-        tolerance = (1e-3 if self.neighbors <= 100 else 1e-4) * float(kept.sum()) / len(groups)
-        widths = []
-        for group in groups:
-            width = needed(dropped[group.columns], tolerance)
-            # Weights that are predicted much worse than by their mean, such as noise among signal, are dropped too.
-            loss = (kept - mass @ model.weights[rows].square() * sizes)[group.columns][:width].cumsum(0)
-            widths.append(1 + int(loss.argmin()) if loss[-1] - loss.min() > 0.02 * kept[group.columns].sum() else width)
-        return widths
-
-    def _use_runs(self, rows: Tensor | None) -> None:
-        whole, self._pool = self.whole, self._order[:_POOL]
-        if rows is not None:
-            whole = dataclasses.replace(
-                whole, x=whole.x[rows], looseness=whole.looseness[rows], weights=whole.weights[rows]
-            )
-            self._pool = torch.arange(_POOL, device=rows.device)
-        first = self._pool if whole.ordered else self._pool[:_TARGETS]
-        self._runs, self._targets = whole, (first, np.ones(len(first)))
-        self._cached: tuple[Layout | None, Conditionals] = None, whole
+    def _scored(self, layout: Layout, groups: list[Group]) -> Candidate:
+        return Candidate(layout, groups, self.trials.error(layout, self.trials.model(layout, groups)))
 
     def _stretched(self, groups: list[Group], factor: float) -> list[Group]:
         """Further starts with shorter ranges, unless the ranges are fixed."""
-        return [dataclasses.replace(g, scales=g.scales * factor) for g in groups if self.whole.free[:-1].any()]
+        return [dataclasses.replace(g, scales=g.scales * factor) for g in groups if self.trials.whole.free[:-1].any()]
 
     def _by_components(self, name: str, tolerance: float) -> Layout:
         return by_components(name, self.source, self.choices.components or needed(self.source.variances, tolerance))
 
-    def _fit(
-        self, layout: Layout, groups: list[Group], evaluations: int, rows: Tensor | None = None
-    ) -> tuple[list[Group], np.ndarray]:
-        problem = self.problem(layout)
-        rows = problem.neighbors(groups, RACE_NEIGHBORS) if rows is None else rows.expand(len(groups), -1, -1)
-        return problem.fit(groups, rows, evaluations)
+    def _try_bends(self) -> None:
+        """Warp the inputs, if that gains more than as many spare parameters would by chance."""
+        if not self.choices.warp:
+            return
+        trials, layout, before = self.trials, self.best.layout, self.trials.bends
+        (plain,), (score,) = trials.fit(layout, self.best.groups, 6)
+        group, bends, bent_score = trials.fit_bends(trials.problem(layout), plain, 12)
+        self.best = self.best._replace(groups=[plain])
+        if bent_score < score - max(0.03, 1.5 * np.count_nonzero(bends) / len(trials.targets.rows)):
+            trials.bend(bends)
+            self._unbent, self.best = (plain, before), self.best._replace(groups=[group])
+            self._improve_bends(10, RACE_NEIGHBORS)
+            if bent_score < score - 0.3:  # the errors are now elsewhere
+                trials.draw(layout, self.best.groups)
+            self.best = self._scored(layout, self.best.groups)
 
-    def _model(self, layout: Layout, groups: list[Group]) -> WeightModel:
-        p = self.problem(layout)
-        return WeightModel(p.x, p.weights, groups, counts=1 / p.looseness, search=p.search, backend=p.backend)
+    def _improve_bends(self, evaluations: int, neighbors: int) -> float:
+        problem = self.trials.problem(self.best.layout)
+        group, bends, score = self.trials.fit_bends(problem, self.best.groups[0], evaluations, neighbors)
+        self.trials.bend(bends)
+        self.best = self.best._replace(groups=[group])
+        return score
 
-    def _draw_targets(self, layout: Layout, groups: list[Group]) -> None:
-        """Favour runs with large errors or variances, and weight them back: errors are heavy-tailed."""
-        model, pool = self._model(layout, groups), self._pool
-        chance = np.ones(len(pool))
-        if not self.whole.ordered:
-            mean, variance = model.leave_one_out(pool, RACE_NEIGHBORS)
-            sizes = as_numpy(torch.stack([(mean - model.weights[pool]).square().sum(1), variance.sum(1)])) + 1e-200
-            chance = 1 + (sizes / sizes.mean(1, keepdims=True)).sum(0)
-            for _ in range(3):
-                chance = np.minimum(1, chance * _TARGETS / chance.sum())
-            chance = np.exp2(np.round(4 * np.log2(chance)) / 4)
-        draws = self._rng.random(len(pool))
-        masks = draws < chance, 1 - draws <= chance  # as few runs as possible are both scored and used to compare
-        self._targets, self._judges = ((pool[torch.from_numpy(m).to(pool.device)], 1 / chance[m]) for m in masks)
-
-    def _error(self, layout: Layout, model: WeightModel, neighbors: int) -> float:
-        rows, importance = self._judges
-        errors = model.leave_one_out(rows, neighbors)[0] - model.weights[rows]
-        squared = as_numpy(((errors @ layout.gram) * errors).sum(1))
-        return float(np.average(squared, weights=importance)) + float(layout.residual.sum()) + 1e-200
-
-    def _scored(self, layout: Layout, groups: list[Group]) -> Candidate:
-        return Candidate(layout, groups, self._error(layout, self._model(layout, groups), RACE_NEIGHBORS))
+    def _confirm_bends(self) -> None:
+        """Compare again with the winning kernel and more neighbours: warping can spoil a near polynomial."""
+        if self._unbent is None:
+            return
+        trials, layout, (plain, before) = self.trials, self.best.layout, self._unbent
+        count = min(self.neighbors, 60)
+        score, bends = self._improve_bends(8, count), trials.bends
+        trials.bend(before)
+        rival = _spread(_with_kernel(plain, self.start.kernel), layout)
+        rival, scores = trials.fit(layout, rival, 6, trials.neighbors(layout, rival, count))
+        if scores[0] < score:
+            self.best = self.best._replace(groups=rival)
+            self._race_kernels()
+        else:
+            trials.bend(bends)
+            self.start, self.best = self.best.groups[0], self._scored(layout, self.best.groups)
 
     def _race_kernels(self) -> None:
-        layout, (pilot,) = self._by_components("shared", 1e-5 * self.best.error), self.best.groups
+        trials, layout, (pilot,) = self.trials, self._by_components("shared", 1e-5 * self.best.error), self.best.groups
         names = kernels.NAMES if self.choices.kernel is None else [self.choices.kernel]
         rivals = [_spread(_with_kernel(pilot, name), layout)[0] for name in names]
-        rivals += self._stretched(rivals[-1:], 3.0)
-        rivals, scores = self._fit(layout, rivals, 10, self.problem(layout).neighbors([pilot], RACE_NEIGHBORS))
+        rivals, scores = trials.fit(
+            layout, rivals + self._stretched(rivals[-1:], 3), 10, trials.neighbors(layout, [pilot])
+        )
         best_of_each = {str(rivals[i].kernel): rivals[i] for i in np.argsort(-scores)}
         leaders = [rivals[i] for i in np.argsort(scores) if rivals[i] in best_of_each.values()]
-        rivals, scores = self._fit(layout, leaders[:3], 12)
+        rivals, scores = trials.fit(layout, leaders[:3], 12)
         self._rivals = [rivals[i] for i in np.argsort(scores)]
         self.start, self.best = self._rivals[0], self._scored(layout, self._rivals[:1])
 
     def _race_layouts(self) -> None:
-        shared, tolerance = self.best, 1e-5 * self.best.error
-        near = self.problem(shared.layout).neighbors(shared.groups, RACE_NEIGHBORS)
+        trials, shared = self.trials, self.best
+        near = trials.neighbors(shared.layout, shared.groups)
         self.tried, forced = {"shared": shared.error}, self.choices.groups not in (None, "shared")
-        for label, layout in self._layouts(tolerance):
-            groups = self._fit(layout, _spread(self.start, layout), 7, near)[0]
-            rival = self._scored(layout, self._fit(layout, groups, 9)[0])
+        for label, layout in self._layouts(1e-5 * shared.error):
+            groups = trials.fit(layout, _spread(self.start, layout), 7, near)[0]
+            rival = self._scored(layout, trials.fit(layout, groups, 9)[0])
             self.tried[label] = rival.error
-            if forced or _merit(rival.error, len(groups) ** 0.6) < _merit(
-                self.best.error, len(self.best.groups) ** 0.6
-            ):
+            merits = [_merit(candidate.error, len(candidate.groups) ** 0.6) for candidate in (rival, self.best)]
+            if forced or merits[0] < merits[1]:
                 self.best, forced = rival, False
         if len(self.best.groups) > 1 and self.choices.kernel is None:
             self._race_kernels_by_group()
-        if self._runs is not self.whole:
-            self._use_runs(None)
-            self.best = self.best._replace(groups=self._fit(self.best.layout, self.best.groups, 6)[0])
-            self._draw_targets(*self.best[:2])
+        if trials.partial:
+            trials.use_runs(partial=False)
+            self.best = self.best._replace(groups=trials.fit(self.best.layout, self.best.groups, 6)[0])
+            trials.draw(self.best.layout, self.best.groups)
 
     def _layouts(self, tolerance: float) -> Iterator[tuple[str, Layout]]:
         """Layouts worth trying; more windows only while they keep paying."""
@@ -226,52 +187,93 @@ class Selection:
 
     def _race_kernels_by_group(self) -> None:
         """Let each group try the next smoother and the next rougher kernel."""
-        layout, groups, _ = self.best
-        near, at = self.problem(layout).neighbors(groups, RACE_NEIGHBORS), kernels.NAMES.index(groups[0].kernel)
+        trials, (layout, groups, _) = self.trials, self.best
+        near, at = trials.neighbors(layout, groups), kernels.NAMES.index(groups[0].kernel)
         at = min(max(at, 1), len(kernels.NAMES) - 2)
         rounds = [
-            self._fit(layout, [_with_kernel(g, name) for g in groups], 7, near)
+            trials.fit(layout, [_with_kernel(g, name) for g in groups], 7, near)
             for name in kernels.NAMES[at - 1 : at + 2]
         ]
         winners = np.argmin([scores for _, scores in rounds], 0)
         self.best = self.best._replace(groups=[rounds[winner][0][g] for g, winner in enumerate(winners)])
 
     def _choose_neighbors(self) -> None:
-        n, (layout, groups, _) = len(self.whole.x), self.best
-        if self.choices.neighbors is not None or n <= ALWAYS_EXACT:
+        if self.choices.neighbors is not None or self.runs <= ALWAYS_EXACT:
             return
-        budget = _QUERY_BUDGET * min(4, max(1, 8192 / n)) / len(groups)  # small ensembles get near to the exact GP
-        model, merits = self._model(layout, groups), dict[int, float]()
+        layout, groups, _ = self.best
+        budget = _QUERY_BUDGET * min(4, max(1, 8192 / self.runs)) / len(groups)  # small ensembles get near to exact
+        model, merits = self.trials.model(layout, groups), dict[int, float]()
         for m in _LADDER:
             if merits and (m * m * (m + 150) > budget or self.neighbors not in list(merits)[-2:]):
                 break
-            merits[m] = _merit(self._error(layout, model, m), m * m * (m + 150) + 1e6)
+            merits[m] = _merit(self.trials.error(layout, model, m), m * m * (m + 150) + 1e6)
             self.neighbors = min(merits, key=merits.__getitem__)
-        self._still_falling = self.neighbors >= list(merits)[max(-2, -len(merits))]
+        self._still_falling = self.neighbors in list(merits)[-2:]
 
     def _refine(self) -> None:
         """Fit with the final neighbour count, or as near to it as the budget allows."""
-        n, (layout, groups, _) = len(self.whole.x), self.best
-        problem = self.problem(layout)
-        load = max(2, len(groups)) * len(problem.targets)
-        m = max([m for m in range(RACE_NEIGHBORS, 161, 2) if load * m * m * (m + 400) <= _REFINING_BUDGET], default=30)
-        exact = self.neighbors >= n > m and len(groups) * n**3 <= _EXACT_BUDGET and problem.ordered
-        exact = exact and problem.noise is None and isinstance(groups[0].kernel, str)
+        trials, n, (layout, groups, _) = self.trials, self.runs, self.best
+        m = _affordable(max(2, len(groups)) * len(trials.targets.rows), _REFINING_BUDGET)
+        exact = self.neighbors >= n > m and len(groups) * n**3 <= _EXACT_BUDGET and trials.whole.ordered
+        exact = exact and trials.whole.noise is None and isinstance(groups[0].kernel, str)
         m = RACE_NEIGHBORS if exact else min(m, self.neighbors)
-        near = problem.neighbors(groups, m)
         if layout.name == "shared" and len(self._rivals) > 1:
-            rivals, scores = problem.fit(
-                groups + self._rivals[1:], near.expand(len(self._rivals), -1, -1), 5, exact=exact
+            rivals, scores = trials.fit(
+                layout, groups + self._rivals[1:], 5, trials.neighbors(layout, groups, m), exact
             )
             groups = [rivals[int(scores.argmin())]]
-            near = problem.neighbors(groups, m)
-        groups = problem.fit(groups, near, 8, exact=exact)[0]
-        self.best = self.best._replace(groups=groups)
-        undecided = self.choices.neighbors is None and ALWAYS_EXACT < n <= LARGEST_EXACT
-        if undecided and self._still_falling and len(groups) * n * n <= 2**25:
-            model = self._model(layout, for_exact(groups, n) if problem.free[-1] else groups)
-            if self._error(layout, model, n) < self._error(layout, model, self.neighbors):
+        self.best = self.best._replace(
+            groups=trials.fit(layout, groups, 8, trials.neighbors(layout, groups, m), exact)[0]
+        )
+
+    def _try_exact(self) -> None:
+        trials, n, (layout, groups, _) = self.trials, self.runs, self.best
+        if self._still_falling and n <= LARGEST_EXACT and len(groups) * n * n <= 2**25:
+            model = trials.model(layout, for_exact(groups, n) if trials.whole.free[-1] else groups)
+            if trials.error(layout, model, n) < trials.error(layout, model, self.neighbors):
                 self.neighbors = n
+
+    def useful_widths(self) -> list[int]:
+        """How many weights each group should keep: all but those too small to matter beside the emulator's error."""
+        layout, groups, _ = self.best
+        model, (rows, importance) = self.trials.model(layout, groups), self.trials.judges
+        errors = model.leave_one_out(rows, min(self.neighbors, 100))[0] - model.weights[rows]
+        mass, sizes = errors.new_tensor(importance / importance.sum()), layout.gram.diagonal()
+        kept, dropped = mass @ errors.square() * sizes, self.source.variances @ layout.mixing.square() * sizes
+        excess = kept - mass @ model.weights[rows].square() * sizes
+        # A smooth simulator gains more from its final neighbours than this estimate shows.
+        tolerance = (1e-3 if self.neighbors <= 100 else 1e-4) * float(kept.sum()) / len(groups)
+        widths = []
+        for group in groups:
+            width = needed(dropped[group.columns], tolerance)
+            # Weights that are predicted much worse than by their mean, such as noise among signal, are dropped too.
+            loss = excess[group.columns][:width].cumsum(0)
+            widths.append(1 + int(loss.argmin()) if loss[-1] - loss.min() > 0.02 * kept[group.columns].sum() else width)
+        return widths
+
+    def optimism(self) -> tuple[float, float]:
+        """`variance.optimism` of the winner, with the bends fitted again in each fold."""
+        trials = self.trials
+        shared = trials.problem(self._by_components("shared", 1e-5 * self.best.error))
+        group = dataclasses.replace(self.start, stop=shared.weights.shape[1])
+
+        # Overfitting shows only in thorough refits, which small ensembles need most and can afford.
+        load = (len(self.best.groups) + 2) * len(trials.targets.rows)
+        count = min(self.neighbors, _affordable(load, _REFINING_BUDGET / 16))
+        evaluations = 25 if load < 1000 else 6
+
+        def runs_for(fold: Conditionals) -> Tensor:
+            if not trials.bends.any():
+                return shared.x
+            problem = dataclasses.replace(shared, targets=fold.targets, importance=fold.importance)
+            return trials.warped(trials.fit_bends(problem, group, evaluations, count)[1])
+
+        return variance.optimism(trials.problem(self.best.layout), self.best.groups, count, evaluations, runs_for)
+
+
+def _affordable(problems: int, budget: float) -> int:
+    """The most neighbours with which so many problems can be scored."""
+    return max([m for m in range(32, 161, 4) if problems * m * m * (m + 400) <= budget], default=RACE_NEIGHBORS)
 
 
 def _merit(squared_error: float, cost: float) -> float:
@@ -283,8 +285,5 @@ def _spread(group: Group, layout: Layout) -> list[Group]:
 
 
 def _with_kernel(group: Group, kernel: kernels.Kernel) -> Group:
-    if kernel == group.kernel:
-        return group
-    return dataclasses.replace(
-        group, kernel=kernel, scales=group.scales * kernels.usual_scale(kernel) / kernels.usual_scale(group.kernel)
-    )
+    factor = kernels.usual_scale(kernel) / kernels.usual_scale(group.kernel)
+    return dataclasses.replace(group, kernel=kernel, scales=group.scales * factor)

@@ -27,6 +27,8 @@ class Summary:
         neighbors: Runs that each query is conditioned on; None is all of them, the exact GP.
         tried: Each grouping that was raced, with its RMSE over that of "shared".
         relevance: Each input's share of the squared scaled distance, averaged over groups by their variance.
+        bends: The inputs that are warped. A bend b spaces runs like log(1 + (exp(b) - 1) u) for u from 0 to 1; a
+            negative one stretches the upper end.
         rmse: Root mean square error of leave-one-out predictions.
         output_sd: The outputs' root mean variance, for comparison.
         noise_sd: The part of `rmse` that is the simulator's own noise; zero for a deterministic simulator.
@@ -47,6 +49,7 @@ class Summary:
     neighbors: int | None
     tried: dict[str, float]
     relevance: dict[str, float]
+    bends: dict[str, float]
     rmse: float
     output_sd: float
     noise_sd: float
@@ -68,6 +71,7 @@ class Summary:
             "nugget": " to ".join(dict.fromkeys(f"{end(self.nuggets):.1e}" for end in (min, max))),
             "neighbours": "all runs (exact GP)" if self.neighbors is None else str(self.neighbors),
             "relevance": listing([f"{name} {share:.2g}" for name, share in ranked], 30),
+            "warped inputs": listing([f"{name} {bend:+.1f}" for name, bend in self.bends.items()], 30),
             "held-out RMSE": f"{self.rmse:.3g}, against an output sd of {self.output_sd:.3g}",
             "simulator noise": f"sd {self.noise_sd:.3g}" if self.noise_sd else "none found",
             "95% intervals": f"cover {self.coverage:.1%}",

@@ -29,7 +29,7 @@ def updated(emulator: "Emulator", x: Any, y: Any) -> dict[str, Any]:
         raise InputError("x varies an input that was constant in the fit; call fit with all the runs")
     data = read_ensemble(design, values, transform=outputs.transform)
     unit = torch.cat([model.x, inputs.to_unit(data.x)])
-    first, site = distinct(unit)
+    first, site = distinct(torch.cat([runs.sites, data.x]) * inputs.varying)
     n, new_site = len(model.x), site[len(model.x) :]
     if len(data.x):
         weights = _weights(emulator, data, unit[n:])

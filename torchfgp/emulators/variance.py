@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -78,32 +79,42 @@ def tilt(model: WeightModel, sites: Tensor, errors: Tensor, variances: Tensor) -
     return errors.new_tensor(np.vstack([-centre @ slopes, slopes])) if slopes.any() else None
 
 
-def optimism(problem: Conditionals, groups: list[Group], neighbors: int) -> tuple[float, float]:
+def optimism(
+    problem: Conditionals,
+    groups: list[Group],
+    neighbors: int,
+    evaluations: int,
+    runs_for: Callable[[Conditionals], Tensor],
+) -> tuple[float, float]:
     """How much larger errors are at runs that did not help to choose the hyperparameters, by k-fold refits.
+
+    `runs_for` gives the runs (n, d) as a fold's own targets would have warped them.
 
     Returns:
         The factor on the errors, and the factor on the errors over their predicted sd.
     """
-    count, plain = len(problem.targets), dataclasses.replace(problem, ordered=False)
+    count = len(problem.targets)
     mass = np.ones(count) if problem.importance is None else problem.importance
-    rows = plain.neighbors(groups, neighbors)
-    scored = problem.neighbors(groups, neighbors) if problem.ordered else rows
-    groups = problem.fit(groups, scored, 8, 2e-4)[0]
+    rows = dataclasses.replace(problem, ordered=False).neighbors(groups, neighbors)
 
-    def sizes(fitted: list[Group], among: np.ndarray) -> np.ndarray:
-        """Squared errors, and squared standardised errors whose mean over some targets is 1: (2, G, T)."""
-        variance, squared = plain.evaluate(fitted, parameters(fitted), rows)[..., 0] + 1e-300
+    def refit(start: list[Group], among: np.ndarray) -> tuple[list[Group], np.ndarray]:
+        """Squared errors, and squared standardised errors whose size over the fold is 1: (2, G, T)."""
+        kept = torch.from_numpy(among).to(rows.device)
+        fold = dataclasses.replace(problem, targets=problem.targets[kept], importance=mass[among])
+        near = fold.neighbors(groups, neighbors) if problem.ordered else rows[:, kept]
+        x = runs_for(fold)
+        fitted = dataclasses.replace(fold, x=x).fit(start, near, evaluations, 2e-4)[0]
+        variance, squared = (
+            dataclasses.replace(problem, x=x).evaluate(fitted, parameters(fitted), rows)[..., 0] + 1e-300
+        )
         ratio = np.sqrt(squared / variance)
-        return np.stack([squared, (ratio / np.average(ratio[:, among], 1, mass[among])[:, None]) ** 2])
+        return fitted, np.stack([squared, (ratio / np.average(ratio[:, among], 1, mass[among])[:, None]) ** 2])
 
-    inside = sizes(groups, np.ones(count, bool))
+    start, inside = refit(groups, np.ones(count, bool))
     outside = inside.copy()
     for fold in range(min(_FOLDS, count - 1)):
         left = np.arange(count) % _FOLDS == fold
-        kept = torch.from_numpy(~left).to(rows.device)
-        rest = dataclasses.replace(problem, targets=problem.targets[kept], importance=mass[~left])
-        near = rest.neighbors(groups, neighbors) if problem.ordered else rows[:, kept]
-        outside[..., left] = sizes(rest.fit(groups, near, 12 if count < 200 else 7, 2e-4)[0], ~left)[..., left]
+        outside[..., left] = refit(start, ~left)[1][..., left]
     before, after = inside @ mass, outside @ mass  # (2, G)
-    factors = np.sqrt(np.average(after / before, 1, before[0] + 1e-300)).clip(1, 3)
+    factors = np.sqrt(np.average(after / before, 1, before[0] + 1e-300)).clip(1, 4)
     return float(factors[0]), float(factors[1])

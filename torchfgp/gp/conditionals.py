@@ -13,6 +13,7 @@ ones only, which gives the likelihood.
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -140,7 +141,7 @@ class Conditionals:
         With `exact`, the score is the exact likelihood of all runs, and `rows` only guide the first step.
         """
         if self.executor is not None and len(groups) > 1:
-            items = (self._alone(group, near) for group, near in zip(groups, rows, strict=True))
+            items = (self.alone(group, near) for group, near in zip(groups, rows, strict=True))
             results = list(run_tasks(self.executor, _fit_task, (evaluations, tolerance, exact), items))
             fitted = [
                 dataclasses.replace(old, scales=new.scales, nugget=new.nugget)
@@ -148,35 +149,25 @@ class Conditionals:
             ]
             return fitted, np.array([score for _, score in results])
         scored = [dataclasses.replace(group, stop=min(group.stop, group.start + _WIDEST)) for group in groups]
-        start, d = parameters(groups), self.x.shape[1]
-        low, high = (np.where(self.free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], start) for i in (0, 1))
-        start, pulled = np.clip(start, low, high), np.append(self.free[:-1], False)
-        prior = (np.diag(pulled) - np.outer(pulled, pulled) / max(1, pulled.sum())) / (_PRIOR_SD**2 * len(self.targets))
-        *first, spread = self._score(scored, start, rows)
-        pending, usual = [] if exact else [first], np.log([kernels.usual_scale(group.kernel) for group in groups])
-        # The spread of the targets' gradients estimates the curvature, as for any likelihood. Stiffness along all
-        # scales together lets the nugget move first.
-        curvature = (
-            spread + prior + np.diag([3e-3] * d + [3e-4]) + 0.05 * np.outer(pulled, pulled) / max(1, pulled.sum()) ** 2
-        )
+        low, high = self.bounds(groups)
+        start = np.clip(parameters(groups), low, high)
+        *first, spread = self.score(scored, start, rows)
+        pending = [] if exact else [first]
 
         def objective(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             active = [scored[i] for i in which]
-            near = rows if len(which) == len(groups) else rows[torch.from_numpy(which).to(rows.device)]
-            value, gradient = (
-                pending.pop()
-                if pending
-                else self._exact_score(active, logs)
-                if exact
-                else self._score(active, logs, near)
-            )[:2]
-            # The score is level as all scales shrink together, until rounding takes over; keep out of that limit.
-            squares = np.exp(2 * logs) * pulled + 1e-300
-            short = np.minimum(0, 0.5 * np.log(squares.sum(1)) - usual[which]) * pulled.any()
-            gradient = gradient + _FLATNESS * short[:, None] * squares / squares.sum(1, keepdims=True)
-            return value + 0.5 * (_FLATNESS * short**2 + (logs @ prior * logs).sum(1)), gradient + logs @ prior
+            if pending:
+                value, gradient = pending.pop()
+            elif exact:
+                value, gradient = self._exact_score(active, logs)
+            else:
+                near = rows if len(which) == len(groups) else rows[torch.from_numpy(which).to(rows.device)]
+                value, gradient, _ = self.score(active, logs, near)
+            penalty, slope = self.penalty(active, logs)
+            return value + penalty, gradient + slope
 
-        steps = np.array([1.0] * d + [4.0])
+        # The spread of the targets' gradients estimates the curvature, as for any likelihood.
+        curvature, steps = spread + self.least_curvature, np.append(np.ones(self.x.shape[1]), 4.0)
         best = minimize(
             objective,
             start,
@@ -189,7 +180,35 @@ class Conditionals:
         )
         return with_parameters(groups, best.point), best.value
 
-    def _alone(self, group: Group, rows: Tensor) -> tuple["Conditionals", Group, Tensor]:
+    def bounds(self, groups: list[Group]) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest log parameters (G, d + 1); those that are not free stay as they are."""
+        logs, d = parameters(groups), self.x.shape[1]
+        low, high = (np.where(self.free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
+        return low, high
+
+    def penalty(self, groups: list[Group], logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A weak prior's share (G,) of the score, and its gradient (G, d + 1).
+
+        The score is level as all scales shrink together, until rounding takes over, so this keeps out of that limit.
+        """
+        pulled = np.append(self.free[:-1], False)
+        squares, usual = np.exp(2 * logs) * pulled + 1e-300, [kernels.usual_scale(group.kernel) for group in groups]
+        short = np.minimum(0, np.log(np.sqrt(squares.sum(1)) / usual)) * pulled.any()
+        gradient = logs @ self._prior + _FLATNESS * short[:, None] * squares / squares.sum(1, keepdims=True)
+        return 0.5 * (_FLATNESS * short**2 + (logs @ self._prior * logs).sum(1)), gradient
+
+    @cached_property
+    def _prior(self) -> np.ndarray:
+        pulled = np.append(self.free[:-1], False)
+        return (np.diag(pulled) - np.outer(pulled, pulled) / max(1, pulled.sum())) / (_PRIOR_SD**2 * len(self.targets))
+
+    @property
+    def least_curvature(self) -> np.ndarray:
+        """A floor (d + 1, d + 1) for the optimiser's first guess. It lets the nugget move before all scales do."""
+        share = np.append(self.free[:-1], False) / max(1, self.free[:-1].sum())
+        return self._prior + np.diag([3e-3] * self.x.shape[1] + [3e-4]) + 0.05 * np.outer(share, share)
+
+    def alone(self, group: Group, rows: Tensor) -> tuple["Conditionals", Group, Tensor]:
         """One group's problem with only the runs and weights that it reads, which is little to send to a worker."""
         used = torch.cat([rows[rows >= 0].long(), self.targets]).unique()
         problem = dataclasses.replace(
@@ -204,7 +223,7 @@ class Conditionals:
         near = torch.where(rows < 0, -1, torch.searchsorted(used, rows.long())).int()
         return problem, dataclasses.replace(group, start=0, stop=group.width), near[None]
 
-    def _score(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def score(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The scores (G,), their gradients (G, d + 1), and the second moments of the targets' gradients."""
         terms = self.evaluate(groups, logs, rows)
         mass = np.ones(terms.shape[2]) if self.importance is None else self.importance
@@ -221,7 +240,7 @@ class Conditionals:
         return value, weighted.sum(2), weighted @ each
 
     def _exact_score(self, groups: list[Group], logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `_score` approximates when the targets are ordered."""
+        """What `score` approximates when the targets are ordered."""
         n, floored = len(self.x), logs.copy()
         floored[:, -1] = np.maximum(logs[:, -1], np.log(_RESOLVED * n))
         results = [
