@@ -178,3 +178,9 @@ def test_what_cannot_be_done_is_refused(emulator, optimum):
         optimum.predict(NEW_SITES)
     with pytest.raises(InputError, match="OnSiteEmulator"):
         sample_on_site(emulator)
+
+
+def test_a_saved_copy_of_the_emulator_is_not_taken_for_new_sites(emulator, optimum, tmp_path):
+    emulator.save(tmp_path / "sites.fgp")
+    own, copied = (optimum.predict(source) for source in (emulator, fgp.load(tmp_path / "sites.fgp")))
+    torch.testing.assert_close((copied.mean, copied.variance), (own.mean, own.variance), rtol=1e-9, atol=0)

@@ -136,3 +136,10 @@ def test_bad_runs_are_named_and_leave_the_emulator_unfitted(arguments, message):
         emulator.fit(*arguments)
     with pytest.raises(NotFittedError):
         emulator.predict(NEW)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.ndarray.tolist, lambda design: design[:, None].tolist()])
+def test_a_shared_design_may_be_a_vector_or_a_list(form):
+    sites, design = np.array([0.0, 0.5, 1.0]), np.linspace(0, 1, 12)
+    emulator = fgp.OnSiteEmulator().fit(sites, form(design), np.sin(sites[:, None] + design))
+    np.testing.assert_allclose(emulator.predict(0.4).mean[0], np.sin(sites + 0.4), atol=1e-3)

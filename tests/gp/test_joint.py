@@ -3,9 +3,11 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 from torchfgp.errors import InputError
-from torchfgp.gp import Group, WeightModel, kernels
+from torchfgp.gp import Group, WeightModel, joint, joint_fast, kernels
 from torchfgp.gp.gpytorch_kernels import as_gpytorch
 from torchfgp.gp.joint import joint_moments
 
@@ -125,3 +127,22 @@ def test_no_queries_and_bad_input(neighbors):
         correlate(mean)
     with pytest.raises(InputError, match="finite"):
         joint_moments(model, path(3) * np.nan)
+
+
+@given(st.sampled_from([4, 8, 32]), st.integers(1, 40), st.integers(0, 99))
+def test_products_are_right_however_sets_overlap(size, rows, seed):
+    rng = np.random.default_rng(seed)
+    vectors, sets = rng.normal(size=(rows, 16)), rng.integers(-1, rows, (9, size), np.int32)
+    sets[4], sets[6] = rng.permutation(sets[3]), sets[5]
+    chosen = vectors[sets] * (sets >= 0)[..., None]
+    np.testing.assert_allclose(joint_fast.set_products(vectors, sets), chosen @ chosen.swapaxes(1, 2), atol=1e-12)
+
+
+@pytest.mark.parametrize("noise", [True, False])
+def test_an_exact_gp_keeps_its_marginals_in_batches_of_any_size(noise, monkeypatch):
+    model = make(77, nugget=1e-4, tilt=tensor(np.random.default_rng(2).normal(size=(4, 2))), **extras(77))
+    normals = tensor(np.random.default_rng(0).normal(size=(2, 150, 3)))
+    whole = joint_moments(model, path(150), noise=noise)
+    torch.testing.assert_close(whole[:2], model.moments(path(150), noise=noise), rtol=1e-9, atol=1e-12)
+    monkeypatch.setattr(joint, "_AT_ONCE", 13)
+    assert torch.equal(joint_moments(model, path(150), noise=noise)[2](normals), whole[2](normals))

@@ -23,7 +23,7 @@ def problems(count, size, d, seed):
 def dense_score(x, rows, values, logs, kernel):
     points, v = t(x[rows[rows >= 0]] * np.exp(logs[:-1])), values[rows >= 0]
     matrix = kernels.correlation(kernel, points, points).numpy() + np.exp(logs[-1]) * np.eye(len(v))
-    return 0.5 * np.linalg.slogdet(matrix)[1] + len(v) / 2 * np.log(v @ np.linalg.solve(matrix, v))
+    return 0.5 * np.linalg.slogdet(matrix)[1] + len(v) / 2 * np.log(v @ np.linalg.solve(matrix, v) / len(v))
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist
 
-from torchfgp import simulators
-from torchfgp.errors import InputError
+from torchfgp import Emulator, simulators
+from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, SubsetEstimator, WeightModel, kernels
 from torchfgp.gp.gpytorch_kernels import UNIT_LENGTHSCALES, as_gpytorch
 from torchfgp.gp.subsets import SAMPLINGS, SubsetPosterior, draw_subset, lengthscale_prior
@@ -142,3 +142,22 @@ def test_fixed_parameters_and_constant_weights_are_left_alone():
 def test_bad_options_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         SubsetEstimator(**options)
+
+
+def test_ctrl_c_keeps_the_best_point_evaluated(monkeypatch):
+    model, evaluate, seen = make(), SubsetPosterior.__call__, []
+
+    def counted(self, logs, which):
+        if len(seen) == 5:
+            raise KeyboardInterrupt
+        value, gradient = evaluate(self, logs, which)
+        seen.append((value[0], logs[0, :3].tolist()))
+        return value, gradient
+
+    monkeypatch.setattr(SubsetPosterior, "__call__", counted)
+    emulator = Emulator.flagp(neighbors=20)
+    with pytest.warns(ConvergenceWarning, match="interrupted"), pytest.raises(KeyboardInterrupt):
+        emulator.fit(model.x, model.weights[:, 0])
+    assert min(seen) != seen[0]
+    np.testing.assert_allclose(np.log(scales_of(emulator.model_)[0]), min(seen)[1], atol=1e-12)
+    assert emulator.predict(model.x[:3]).mean.isfinite().all()

@@ -202,3 +202,32 @@ def test_the_emulator_takes_the_options_predicts_jointly_and_is_saved(tmp_path):
     assert first.sample(2).equal(second.sample(2))
     assert (first.mean - y[1000:]).square().mean().sqrt() < 0.005 * y.std()
     assert 0.88 < ((first.mean - y[1000:]).abs() < 2 * first.sd).double().mean() < 0.995
+
+
+@pytest.mark.parametrize("neighbors", [40, None])
+def test_the_corrected_variance_of_replicated_runs_is_that_of_one_run(neighbors):
+    rng = np.random.default_rng(0)
+    x, counts = rng.random((300, 2)), np.full(300, 9.0)
+    averages = wavy(x) + 0.3 * rng.normal(size=300) / np.sqrt(counts)
+    model = fit(x, averages, nugget=1e-2, neighbors=neighbors, model={"counts": tensor(counts)})
+    assert model.moments(tensor(rng.random((50, 2))))[1].mean().sqrt() == pytest.approx(0.3, rel=0.15)
+
+
+@pytest.mark.parametrize("scores", [0, 6])
+def test_ctrl_c_keeps_the_steps_taken(scores, monkeypatch):
+    x = np.random.default_rng(0).random((220, 3))
+    y, score, seen = np.sin(9 * x[:, 0]), VecchiaLikelihood.score, []
+
+    def counted(self, group):
+        if len(seen) == scores:
+            raise KeyboardInterrupt
+        seen.append(group)
+        return score(self, group)
+
+    monkeypatch.setattr(VecchiaLikelihood, "score", counted)
+    emulator = fgp.Emulator.scaled_vecchia(neighbors=30, fit_neighbors=10)
+    with pytest.warns(ConvergenceWarning, match="interrupted"), pytest.raises(KeyboardInterrupt):
+        emulator.fit(x[:200], y[:200])
+    scales, prediction = emulator.model_.groups[0].scales, emulator.predict(x[200:])
+    assert (scales[0] > 3 * scales[1:].max()) if scores else (scales == 1).all()
+    assert ((prediction.mean - tensor(y[200:])).abs() < 5 * prediction.variance.sqrt()).all()

@@ -193,7 +193,7 @@ class OnSiteTerm:
         owner = np.array(self.sites)[self.constants.numpy.place]
         if is_on_site(x):
             controls = match_controls(x.sites_, x.site_names_, self.space, self.space.labels, len(x.sites_))
-            if x.models_ is not self.emulator.models_:
+            if not _same_runs(x, self.emulator):
                 return x, np.arange(len(controls)), controls, np.zeros((len(controls), len(owner)))
             sites = np.arange(len(controls))
         elif x is None:
@@ -279,6 +279,12 @@ def _conditioned(
         _JointPart(mean, sd, mean.new_ones(1, 1), covariance=lambda d, p=prior: moments(p, d, *solve(d))[1])
         for prior, (mean, sd) in zip(priors, stacked, strict=True)
     ]
+
+
+def _same_runs(first: Any, second: Any) -> bool:
+    """Whether two on-site emulators hold the same runs at the same sites, as one and its saved copy do."""
+    own, other = ([e.sites_, *(part for m in e.models_ for part in (m.x, m.weights))] for e in (first, second))
+    return len(own) == len(other) and all(torch.equal(a, b.to(a.device)) for a, b in zip(own, other, strict=True))
 
 
 def _read_choice(value: Any) -> Discrepancy | None:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,8 +37,7 @@ def read_sites(sites: Any, device: Device) -> Tensor:
 def read_runs(theta: Any, y: Any, count: int, device: Device) -> SiteRuns:
     """Check each of `count` sites' runs. NaN in `y` is a failed run, or mere padding where `theta` is NaN too."""
     outputs = _by_site(y, "y", count, device, "(sites, runs)")
-    one_design = getattr(theta, "ndim", None) == 2 and theta.shape[0] == outputs[0].numel()
-    if one_design and tuple(theta.shape) != (count, outputs[0].numel()):
+    if _is_one_design(theta, count, outputs[0].numel()):
         theta = [theta] * count
     names = column_names(theta[0]) if isinstance(theta, list | tuple) and theta else None
     if names is not None:
@@ -66,6 +66,14 @@ def read_runs(theta: Any, y: Any, count: int, device: Device) -> SiteRuns:
             DataWarning,
         )
     return runs
+
+
+def _is_one_design(theta: Any, count: int, runs: int) -> bool:
+    """Whether `theta` is (runs, P) or (runs,). A shape that also fits a design for each site is read as that."""
+    if isinstance(theta, list | tuple):
+        return len(theta) == runs != count and np.ndim(theta[0]) < 2
+    shape = tuple(getattr(theta, "shape", ()))
+    return len(shape) in (1, 2) and shape[0] == runs and shape != (count, runs)
 
 
 def _by_site(value: Any, name: str, count: int, device: Device, layout: str) -> list[Tensor]:

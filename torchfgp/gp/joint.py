@@ -15,20 +15,20 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, require_memory
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.compile import compiled, inlined
-from torchfgp._simd.vector import LANES, Vector, fma, lane, load, scratch, splat, store
+from torchfgp._simd.vector import LANES
 from torchfgp._support import progress
 from torchfgp.errors import InputError, NumericalError
-from torchfgp.gp import kernels
+from torchfgp.gp import joint_fast, kernels
 from torchfgp.gp.group import Group
 from torchfgp.gp.linalg import report_jitter
 from torchfgp.gp.model import WeightModel
-from torchfgp.gp.vecchia_terms import LEAST_NUGGET, Sets, as_sets, factor_present, last_rows
+from torchfgp.gp.vecchia_terms import LEAST_NUGGET, Sets, as_sets
 from torchfgp.neighbors.maximin import maximin_order, ordered_neighbors
 from torchfgp.neighbors.tree import Forest
 
 EARLIER_QUERIES = 31  # they are counted apart from the runs, which a dense path would otherwise crowd out
-_AT_ONCE = 2**18  # matrix entries in each batch of an exact GP, so that it stays in cache
+_AT_ONCE = 1024  # queries in each batch of an exact GP
+_BAND = 1.5  # along a path, queries whose places in the order are within this ratio have alike predecessors
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,9 @@ class _Factor:
         solved, result = np.array(shocks, order="C"), np.empty(shocks.shape)
         cost = 2 * LANES * self.earlier.size
         arrays = self.earlier, self.coefficients, solved
-        run_ranges(lambda a, b: _substitute(*arrays, LANES * a, LANES * b), -(-shocks.shape[1] // LANES), cost)
+        run_ranges(
+            lambda a, b: joint_fast.substitute(*arrays, LANES * a, LANES * b), -(-shocks.shape[1] // LANES), cost
+        )
         result[self.order] = solved
         return result
 
@@ -55,7 +57,7 @@ class _Factor:
         places = Forest(queries[self.order], scales[None]).rows[0, : len(queries)]
         found, result = np.empty(-(-len(places) // LANES) * LANES), np.empty(len(places))
         arrays = self.earlier, self.coefficients, self.deviations, places, found
-        run_ranges(lambda a, b: _variances(*arrays, a, b), len(found) // LANES, 1e5)
+        run_ranges(lambda a, b: joint_fast.variances(*arrays, a, b), len(found) // LANES, 1e5)
         result[self.order[places]] = found[: len(places)]
         return result
 
@@ -76,37 +78,37 @@ def joint_moments(
     held = (2 * EARLIER_QUERIES + (1 if exact else count)) * len(model.groups) + 5 * (count + EARLIER_QUERIES)
     require_memory(len(unit) * held, f"a joint prediction at {len(unit):,} points", "predict a shorter path")
     with torch.no_grad(), progress("Joint prediction", len(model.groups)) as bar:
-        mean, variance, amplitude = _marginals(model, unit, count, noise)
+        mean, amplitude = _prior(model, unit, count)
         runs = model.index.search(unit, 1 if exact else count)  # (G, Q, m)
-        gain = np.empty(mean.shape)  # each error over that of its group's factor
+        variance, gain = (
+            np.empty(mean.shape),
+            np.empty(mean.shape),
+        )  # a gain is an error over that of its group's factor
         for index, group in enumerate(model.groups if len(unit) else []):
-            nugget = max(group.nugget if noise else 0.0, LEAST_NUGGET)  # the floor lets queries coincide
+            own = group.nugget if noise else 0.0
+            nugget = max(own, LEAST_NUGGET)  # the floor lets queries coincide
             if exact:
-                factor = _exact_factor(model, index, unit, nugget, runs[index, :, 0])
+                factor, detrended, unexplained = _exact_factor(model, index, unit, nugget, runs[index, :, 0])
             else:
                 factor, detrended = _local_factor(model, group, unit, nugget, runs[index])
-                mean[:, group.columns] += detrended
-            share = factor.variances(as_numpy(unit), as_numpy(group.scales))[:, None]
-            if not exact:
-                variance[:, group.columns] = amplitude[:, group.columns] * share
-            gain[:, group.columns] = np.sqrt(variance[:, group.columns] / share)
+            implied = factor.variances(as_numpy(unit), as_numpy(group.scales))[:, None]
+            mean[:, group.columns] += detrended
+            variance[:, group.columns] = amplitude[:, group.columns] * (unexplained + own if exact else implied)
+            gain[:, group.columns] = np.sqrt(variance[:, group.columns] / implied)
             factors.append((group.columns, factor))
             bar.update()
     return unit.new_tensor(mean), unit.new_tensor(variance), _Correlator(factors, gain)
 
 
-def _marginals(model: WeightModel, unit: Tensor, count: int, noise: bool) -> tuple[np.ndarray, ...]:
-    """Means, variances and amplitudes (Q, R). Of a local GP, the means are only the trend and the variances zero."""
+def _prior(model: WeightModel, unit: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trend and the amplitudes (Q, R)."""
     if unit.shape[1:] != model.x.shape[1:] or not unit.isfinite().all():
         raise InputError(f"queries must be finite and have shape (queries, {model.x.shape[1]})")
-    zero = unit.new_zeros(len(unit), model.weights.shape[1])
-    if count == len(model.x):
-        parts = *model.moments(unit, count, noise=noise), zero
-    else:
-        trend = zero if model.trend is None else model.trend[0] + unit @ model.trend[1:]
-        amplitude = model.parts(unit, count)[1] if model.amplitude is None else model.amplitude
-        parts = trend, zero, amplitude * model.tilted(unit)[:, model.group_of]
-    return tuple(as_numpy(part).copy() for part in parts)
+    zero, amplitude = unit.new_zeros(len(unit), model.weights.shape[1]), model.amplitude
+    if amplitude is None:
+        amplitude = model.factors.amplitude if count == len(model.x) else model.parts(unit, count)[1]
+    trend = zero if model.trend is None else model.trend[0] + unit @ model.trend[1:]
+    return as_numpy(trend), as_numpy(amplitude * model.tilted(unit)[:, model.group_of])
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,103 +162,42 @@ def _local_factor(
     return factor, factor.propagate(matrix @ as_numpy(model.residuals[:, group.columns]))
 
 
-def _exact_factor(model: WeightModel, index: int, unit: Tensor, nugget: float, nearest: Tensor) -> _Factor:
-    """The factor of the exact GP's errors, whose correlation is k(a, b) less what all the runs explain."""
-    group = model.groups[index]
+def _exact_factor(
+    model: WeightModel, index: int, unit: Tensor, nugget: float, nearest: Tensor
+) -> tuple[_Factor, np.ndarray, np.ndarray]:
+    """The factor of the exact GP's errors, whose correlation is k(a, b) less what all the runs explain.
+
+    Returns:
+        The factor, the detrended means (Q, r), and the unexplained shares (Q, 1) of the prior variance.
+    """
+    group, n, count = model.groups[index], len(model.x), len(unit)
+    require_memory(count * n, f"an exact joint prediction at {count:,} points", "set neighbors=100 or so")
     order, earlier = _ordered(model, group, unit, nearest)
-    ordered, own = unit[order], torch.arange(len(unit), dtype=torch.int64, device=unit.device)
-    n = len(model.x)
-    require_memory(len(unit) * n, f"an exact joint prediction at {len(unit):,} points", "set neighbors=100 or so")
-    explained = unit.new_zeros(len(unit), -(-n // LANES) * LANES)  # L^-1 k, padded to whole vectors
-    step = max(1, _AT_ONCE // n)
-    for part, rows in zip(ordered.split(step), explained.split(step), strict=True):
-        rows[:, :n] = model.factors.solved_cross(index, part).T
-    found = []
-    for sets in as_sets(earlier, own).split(_AT_ONCE // (EARLIER_QUERIES + 1) ** 2):
-        points = (ordered[sets] - ordered[sets[:, -1:]]) * group.scales
-        matrix = kernels.correlation(group.kernel, points, points) - _products(explained, sets, model.fast)
-        factor, jitter = factor_present(matrix, unit.new_tensor(nugget), sets >= 0)
-        found.append((last_rows(factor), jitter))
-    return _factor(order, earlier, *(as_numpy(torch.cat(column)) for column in zip(*found, strict=True)))
+    explained, places = _solved_cross(model, index, unit), torch.arange(count, dtype=torch.int64, device=unit.device)
+    sets = as_sets(torch.where(earlier >= 0, order[earlier], -1), order)
+    visits = np.lexsort((as_numpy(order), np.log1p(as_numpy(places)) // np.log(_BAND)))
+    rows, jitter = np.empty(sets.shape), np.empty(count)
+    for part in np.split(visits, range(_AT_ONCE, count, _AT_ONCE)):
+        problem = Sets(unit, unit.new_ones(count), sets[part], model.fast)
+        products = _products(explained, problem.rows, model.fast)
+        rows[part], jitter[part] = problem.factor_rows(dataclasses.replace(group, nugget=nugget), products)
+    mean, unexplained = explained[:, :n] @ model.factors.solved[index], 1 - explained.norm(dim=1, keepdim=True) ** 2
+    return _factor(order, earlier, rows, jitter), as_numpy(mean), as_numpy(unexplained.clamp_min(0))
+
+
+def _solved_cross(model: WeightModel, index: int, unit: Tensor) -> Tensor:
+    """One group's L^-1 k (Q, n), perhaps with further columns of zeros."""
+    if not model.fast:
+        return torch.cat([model.factors.solved_cross(index, part).T for part in unit.split(_AT_ONCE)])
+    group = model.groups[index]
+    runs, queries, factor = (
+        as_numpy(part) for part in (model.x * group.scales, unit * group.scales, model.factors.stacked[index])
+    )
+    return torch.from_numpy(joint_fast.solved_cross(runs, queries, kernels.forms([group.kernel]), factor))
 
 
 def _products(vectors: Tensor, sets: Tensor, fast: bool) -> Tensor:
-    """The inner products (T, s, s) within each set (T, s) of vectors (Q, n); those of absent rows mean nothing."""
-    sets = sets.clamp_min(0)
-    if not fast:
-        return torch.cat([(chosen := vectors[part]) @ chosen.mT for part in sets.split(32)])
-    out = np.empty((*sets.shape, sets.shape[1]))
-    arrays = as_numpy(vectors), as_numpy(sets), out
-    run_ranges(lambda a, b: _set_products(*arrays, a, b), len(sets), vectors.shape[1] * sets.shape[1] ** 2 / LANES)
-    return torch.from_numpy(out)
-
-
-@inlined
-def _total(value: Vector) -> float:
-    total = 0.0
-    for i in range(LANES):
-        total += lane(value, i)
-    return total
-
-
-@compiled
-def _set_products(vectors: np.ndarray, sets: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    """Four rows by two at a time, read where they lie."""
-    length = vectors.shape[1] // LANES
-    for t in range(start, stop):
-        for i in range(0, sets.shape[1], 4):
-            p, q, r, s = length * sets[t, i], length * sets[t, i + 1], length * sets[t, i + 2], length * sets[t, i + 3]
-            for j in range(0, i + 4, 2):
-                first, second = length * sets[t, j], length * sets[t, j + 1]
-                a = b = c = d = e = f = g = h = splat(0.0)
-                for k in range(length):
-                    u, v = load(vectors, first + k), load(vectors, second + k)
-                    w, x, y, z = load(vectors, p + k), load(vectors, q + k), load(vectors, r + k), load(vectors, s + k)
-                    a, b, c, d = fma(w, u, a), fma(x, u, b), fma(y, u, c), fma(z, u, d)
-                    e, f, g, h = fma(w, v, e), fma(x, v, f), fma(y, v, g), fma(z, v, h)
-                for k, value in enumerate((a, b, c, d, e, f, g, h)):
-                    out[t, i + k % 4, j + k // 4] = out[t, j + k // 4, i + k % 4] = _total(value)
-
-
-@compiled
-def _substitute(earlier: np.ndarray, coefficients: np.ndarray, values: np.ndarray, start: int, stop: int) -> None:
-    """Forward substitution in columns `start` to `stop - 1`."""
-    for i in range(len(values)):
-        own = values[i, start:stop]
-        for k in range(earlier.shape[1]):
-            if earlier[i, k] >= 0:
-                other, coefficient = values[earlier[i, k], start:stop], coefficients[i, k]
-                for c in range(len(own)):
-                    own[c] += coefficient * other[c]
-
-
-@compiled
-def _variances(
-    earlier: np.ndarray,
-    coefficients: np.ndarray,
-    deviations: np.ndarray,
-    places: np.ndarray,
-    out: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """One query in each lane: pass its dependence back through the order, summing its squared share of each z."""
-    dependence, reached = scratch(len(places)), np.zeros(len(places), np.bool_)
-    for i in range(len(places)):
-        store(dependence, i, splat(0.0))
-    for block in range(start, stop):
-        total, last = splat(0.0), 0
-        for item in range(LANES * block, min(len(places), LANES * (block + 1))):
-            dependence[places[item] * LANES + item % LANES], reached[places[item]] = 1.0, True
-            last = max(last, places[item])
-        for i in range(last, -1, -1):
-            if reached[i]:
-                own, reached[i] = load(dependence, i), False
-                store(dependence, i, splat(0.0))
-                total = fma(own * own, splat(deviations[i] ** 2), total)
-                for k in range(earlier.shape[1]):
-                    j = earlier[i, k]
-                    if j >= 0:
-                        store(dependence, j, fma(splat(coefficients[i, k]), own, load(dependence, j)))
-                        reached[j] = True
-        store(out, block, total)
+    """The inner products (T, s, s) within each set (T, s) of vectors (Q, n)."""
+    if fast:
+        return torch.from_numpy(joint_fast.set_products(as_numpy(vectors), as_numpy(sets)))
+    return torch.cat([(chosen := vectors[part]) @ chosen.mT for part in sets.split(32)])

@@ -19,7 +19,7 @@ from torchfgp._simd.vector import LANES, fma, fnma, load, scratch, splat, store
 def marginals(x: np.ndarray, rows: np.ndarray, values: np.ndarray, logs: np.ndarray, form: np.ndarray) -> np.ndarray:
     """For B problems with runs `x[rows]` (B, m, d): log |K|, v'K^-1 v, then the gradient, as (B, d + 3)."""
     (count, m), out = rows.shape, np.empty((len(rows), x.shape[1] + 3))
-    arrays = x, rows, values, np.exp(logs), np.zeros(x.shape[1]), form.repeat(LANES), out
+    arrays = x, rows.astype(np.int32), values, np.exp(logs), np.zeros(x.shape[1]), form.repeat(LANES), out
     run_ranges(lambda a, b: _solve(*arrays, a, b), -(-count // LANES), m * m * (8 * m + 400))
     return out
 
@@ -119,7 +119,7 @@ def _solve(
                 sums[lane] += 1.0 if present else 0.0
         retry = True
         while retry:
-            held = ALL_LANES
+            held = np.int64(ALL_LANES)  # numba would compile `raise_jitter` again for a literal
             for strip in range(strips):
                 squared_distances(factor, strip_start(strip), points, d, strip)
                 for i in range(strip_start(strip), strip_start(strip + 1)):

@@ -25,6 +25,14 @@ _LEAST_WARM_START = 64  # runs
 _SECOND_START = 1.5  # added to the log scales
 
 
+class EstimationInterrupt(KeyboardInterrupt):
+    """Ctrl-C during an estimator's `fit`; `model` holds the best estimate so far."""
+
+    def __init__(self, model: WeightModel) -> None:
+        super().__init__()
+        self.model = model
+
+
 @stored("gp.SubsetEstimator")
 @dataclass(frozen=True)
 class SubsetEstimator:
@@ -50,7 +58,11 @@ class SubsetEstimator:
         require_choice(self.sampling, "sampling", SAMPLINGS)
 
     def fit(self, model: WeightModel, *, free: np.ndarray, seed: int) -> WeightModel:
-        """The model with fitted groups; `free` (d + 1,) says which scales, and whether the nugget, may change."""
+        """The model with fitted groups; `free` (d + 1,) says which scales, and whether the nugget, may change.
+
+        Raises:
+            EstimationInterrupt: After Ctrl-C.
+        """
         n, size = len(model.x), min(self.subset, len(model.x))
         if n < 2 or not np.any(free):
             return model
@@ -63,9 +75,17 @@ class SubsetEstimator:
             for replicate in range(replicates)
         ]
         groups = [group for group in model.groups for _ in range(replicates)]
-        logs = _maximize(model, groups, torch.tensor(np.stack(rows), device=model.x.device), np.asarray(free))
-        median = np.median(logs.reshape(len(model.groups), replicates, -1), 1)
-        return dataclasses.replace(model, groups=with_free_parameters(model.groups, median, free))
+        logs = parameters(groups)
+
+        def fitted() -> WeightModel:
+            median = np.median(logs.reshape(len(model.groups), replicates, -1), 1)
+            return dataclasses.replace(model, groups=with_free_parameters(model.groups, median, free))
+
+        try:
+            _maximize(model, groups, torch.tensor(np.stack(rows), device=model.x.device), np.asarray(free), logs)
+        except KeyboardInterrupt:
+            raise EstimationInterrupt(fitted()) from None
+        return fitted()
 
 
 def with_free_parameters(groups: list[Group], logs: np.ndarray, free: np.ndarray) -> list[Group]:
@@ -107,16 +127,24 @@ def _block_latin_hypercube(x: np.ndarray, size: int, rng: np.random.Generator) -
     return np.lexsort((rng.random(n), np.maximum(distance, 0.5 / parts)))[:size]
 
 
-def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.ndarray) -> np.ndarray:
-    """The best log parameters (B, d + 1) of each group on its rows (B, s), by way of ever more of them."""
-    logs, d, sizes = parameters(groups), model.x.shape[1], [rows.shape[1]]
+def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.ndarray, logs: np.ndarray) -> None:
+    """Improve each group's log parameters (B, d + 1) on ever more of its rows (B, s); `logs` always holds the best."""
+    d, sizes = model.x.shape[1], [rows.shape[1]]
     low, high = (np.where(free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
     while sizes[0] >= 2 * max(_LEAST_WARM_START, 8 * d):
         sizes.insert(0, sizes[0] // 2)
     prior, steps = lengthscale_prior(model.x[rows]), np.array([1.0] * d + [4.0])
+    least = {size: np.full(len(groups), np.inf) for size in sizes}
 
     def descend(size: int, start: np.ndarray, curvature: np.ndarray | None = None) -> Minimum:
-        objective = SubsetPosterior(model, groups, rows[:, :size], prior, free)
+        posterior = SubsetPosterior(model, groups, rows[:, :size], prior, free)
+
+        def objective(points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            value, gradient = posterior(points, which)
+            better = value < least[size][which]
+            logs[which[better]], least[size][which[better]] = points[better], value[better]
+            return value, gradient
+
         enough = 0.02 if size == sizes[-1] else 0.1  # in log density
         return minimize(
             objective, start, low, high, evaluations=100, tolerance=enough, longest_step=steps, curvature=curvature
@@ -124,14 +152,12 @@ def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.nd
 
     with progress("Estimating lengthscales", len(sizes)) as bar:
         # From long ranges, a wiggly weight can settle where a huge amplitude turns a tiny nugget into noise.
-        first, second = (descend(sizes[0], logs + np.append(np.full(d, shift), 0)) for shift in (0.0, _SECOND_START))
-        better = second.value < first.value
-        logs, curvature = first.point, first.curvature
-        logs[better], curvature[better] = second.point[better], second.curvature[better]
+        starts = [logs + np.append(np.full(d, shift), 0) for shift in (0.0, _SECOND_START)]
+        first, second = (descend(sizes[0], start) for start in starts)
+        curvature = np.where((second.value < first.value)[:, None, None], second.curvature, first.curvature)
         for size in sizes[1:]:
             bar.update()
-            logs, _, curvature = descend(size, logs, 2 * curvature)  # twice the runs hold twice the information
-    return logs
+            curvature = descend(size, logs, 2 * curvature).curvature  # twice the runs hold twice the information
 
 
 def lengthscale_prior(subsets: Tensor) -> Any:
@@ -180,5 +206,5 @@ class SubsetPosterior:
         weights = torch.stack([model.residuals[near, g.columns] for near, g in zip(rows, groups, strict=True)])
         data = model.x[rows] - 0.5, model.looseness[rows], weights, model.x.new_tensor(logs)
         if isinstance(groups[0].kernel, str) and model.backend == "auto":
-            return likelihood.closed_form(groups[0], *data)
+            return likelihood.analytic(groups[0].kernel, *data)[:2]
         return likelihood.by_autograd(groups[0].kernel, *data)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp.conditionals import LOG_NUGGETS, LOG_SCALES, parameters
 from torchfgp.gp.group import Group
 from torchfgp.gp.model import WeightModel
-from torchfgp.gp.subsets import with_free_parameters
+from torchfgp.gp.subsets import EstimationInterrupt, with_free_parameters
 from torchfgp.gp.vecchia_terms import LEAST_NUGGET, Sets, as_sets
 from torchfgp.neighbors.maximin import maximin_order, ordered_neighbors
 
@@ -104,6 +105,9 @@ class VecchiaEstimator:
             model: Its groups hold the kernels and the starting scales and nuggets. Nuggets are raised to 1e-12.
             free: Which of the d scales and the nugget (d + 1,) are estimated.
             seed: Chooses the subsample.
+
+        Raises:
+            EstimationInterrupt: After Ctrl-C.
         """
         shuffled = torch.tensor(generator(seed, 32).permutation(len(model.x)), device=model.x.device)
         sample, checked = shuffled[: self.subsample], shuffled[-_CHECKED_RUNS:]  # apart, if there are enough runs
@@ -112,18 +116,26 @@ class VecchiaEstimator:
         if free[-1] and checkable:
             bare = [dataclasses.replace(g, nugget=LEAST_NUGGET) for g in model.groups]
             starts.append((bare, np.append(free[:-1], False)))
-        with progress("Fisher scoring", len(starts) * len(model.groups)) as bar:
-            fits = [self._maximized(dataclasses.replace(model, groups=g), sample, f, bar) for g, f in starts]
-        if checkable and (self.correct_variance or len(fits) > 1):
-            fits = [_checked(fit, checked, self.correct_variance) for fit in fits]
-        best = fits[0] if len(fits) == 1 else _better(*fits)
+        fits = [_Fit(dataclasses.replace(model, groups=groups)) for groups, _ in starts]
+        try:
+            with progress("Fisher scoring", len(starts) * len(model.groups)) as bar:
+                for fit, (_, moving) in zip(fits, starts, strict=True):
+                    self._maximize(fit, sample, moving, bar)
+            for fit in fits if checkable and (self.correct_variance or len(fits) > 1) else []:
+                fit.check(checked, self.correct_variance)
+        except KeyboardInterrupt:
+            raise EstimationInterrupt(fits[0].model) from None
+        best = fits[0]
+        if len(fits) > 1:
+            best.take_better(fits[1])
         if best.unfinished.any():
             late = listing(np.flatnonzero(best.unfinished).tolist())
             warn(f"Fisher scoring of group(s) {late} ended while still gaining; raise iterations", ConvergenceWarning)
         return dataclasses.replace(best.model, trend=None) if self.trend == "zero" else best.model
 
-    def _maximized(self, model: WeightModel, rows: Tensor, free: np.ndarray, bar: Any) -> "_Fit":
-        """Every group's maximum-likelihood fit to some runs."""
+    def _maximize(self, fit: "_Fit", rows: Tensor, free: np.ndarray, bar: Any) -> None:
+        """Fit every group to some runs by maximum likelihood. `fit.model` can predict after every step."""
+        model = fit.model
         sample = model.restricted(rows)
         features, to_trend = _features(sample.x, self.trend)
         # Least squares takes out most of the mean, so that rounding in what is profiled stays small.
@@ -131,43 +143,43 @@ class VecchiaEstimator:
         rest = sample.weights - features @ features.new_tensor(coefficients)
         varying = as_numpy(rest.abs().amax(0) > 1e-13 * sample.weights.abs().amax(0))
         groups, amplitude = list(model.groups), as_numpy(rest.square().mean(0))
-        unfinished = np.zeros(len(groups), bool)
         for index, group in enumerate(model.groups):
             if columns := (group.start + np.flatnonzero(varying[group.columns])).tolist():
-                scoring = _Scoring(self, sample, rest[:, columns], features, free)
-                groups[index], best, unfinished[index] = scoring.run(group)
+                for step in _Scoring(self, sample, rest[:, columns], features, free).steps(group):
+                    groups[index], best, fit.unfinished[index] = step
+                    fit.model = dataclasses.replace(model, groups=list(groups))
                 coefficients[:, columns] += best.coefficients
                 amplitude[columns] = best.amplitude
             bar.update()
         trend, variances = model.x.new_tensor(to_trend @ coefficients), model.x.new_tensor(amplitude)
-        fitted = dataclasses.replace(model, groups=groups, trend=trend, amplitude=variances)
-        return _Fit(fitted, unfinished, np.zeros(len(groups)))
+        fit.model = dataclasses.replace(model, groups=groups, trend=trend, amplitude=variances)
 
 
-class _Fit(NamedTuple):
-    model: WeightModel
-    unfinished: np.ndarray  # (G,) whether the steps ran out
-    errors: np.ndarray  # (G,) squared leave-one-out errors, once checked
+class _Fit:
+    """A model, which of its groups (G,) ran out of steps, and their squared leave-one-out errors (G,) once checked."""
 
+    def __init__(self, model: WeightModel) -> None:
+        self.model, self.unfinished, self.errors = model, np.zeros(len(model.groups), bool), np.zeros(len(model.groups))
 
-def _checked(fit: _Fit, rows: Tensor, correct_variance: bool) -> _Fit:
-    """The fit with some runs' leave-one-out errors and, on request, the amplitudes with their best log score."""
-    model = fit.model
-    mean, share = dataclasses.replace(model, amplitude=torch.ones_like(model.weights[0])).leave_one_out(rows)
-    squared = (model.weights[rows] - mean).square()
-    if correct_variance:
-        model = dataclasses.replace(model, amplitude=(squared / share).mean(0))
-    return _Fit(model, fit.unfinished, np.array([squared[:, group.columns].sum().item() for group in model.groups]))
+    def check(self, rows: Tensor, correct_variance: bool) -> None:
+        """Leave some runs out in turn and, on request, give the amplitudes the best log score."""
+        model = self.model
+        unit_amplitude = dataclasses.replace(model, amplitude=torch.ones_like(model.weights[0]))
+        mean, latent, nugget = unit_amplitude.leave_one_out_parts(rows)
+        squared = (model.weights[rows] - mean).square()
+        self.errors = np.array([squared[:, group.columns].sum().item() for group in model.groups])
+        if correct_variance:  # the average of replicates has only a part of the nugget
+            share = latent + nugget * model.looseness[rows, None]
+            self.model = dataclasses.replace(model, amplitude=(squared / share).mean(0))
 
-
-def _better(usual: _Fit, rival: _Fit) -> _Fit:
-    """Each group from the usual fit, unless the rival's error is clearly less."""
-    wins, first, second = rival.errors < _CLEARLY_LESS * usual.errors, usual.model, rival.model
-    columns = torch.tensor(wins, device=first.x.device)[first.group_of]
-    groups = [b if won else a for a, b, won in zip(first.groups, second.groups, wins, strict=True)]
-    parts = {name: getattr(second, name).where(columns, getattr(first, name)) for name in ("trend", "amplitude")}
-    model = dataclasses.replace(first, groups=groups, **parts)
-    return _Fit(model, np.where(wins, rival.unfinished, usual.unfinished), np.where(wins, rival.errors, usual.errors))
+    def take_better(self, rival: "_Fit") -> None:
+        """Take the rival's groups where its error is clearly less."""
+        wins, first, second = rival.errors < _CLEARLY_LESS * self.errors, self.model, rival.model
+        columns = torch.tensor(wins, device=first.x.device)[first.group_of]
+        groups = [b if won else a for a, b, won in zip(first.groups, second.groups, wins, strict=True)]
+        parts = {name: getattr(second, name).where(columns, getattr(first, name)) for name in ("trend", "amplitude")}
+        self.model = dataclasses.replace(first, groups=groups, **parts)
+        self.unfinished = np.where(wins, rival.unfinished, self.unfinished)
 
 
 def _features(x: Tensor, trend: str) -> tuple[Tensor, np.ndarray]:
@@ -191,8 +203,8 @@ class _Scoring:
     features: Tensor
     free: np.ndarray
 
-    def run(self, group: Group) -> tuple[Group, Score, bool]:
-        """The fitted group, its score, and whether the steps ran out while they still gained."""
+    def steps(self, group: Group) -> Iterator[tuple[Group, Score, bool]]:
+        """After each step and at the end: the group, its score, and whether the steps ran out while they gained."""
         likelihood, radius, gain = self._ordered(group), 1.0, 0.0
         best = likelihood.score(group)
         for iteration in range(1, self.options.iterations + 1):
@@ -203,7 +215,8 @@ class _Scoring:
             best, gain = score, score.value - best.value
             if not gain:
                 break
-        return *self._without_inert(likelihood, group, best), gain > _NOTABLE * self.weights.shape[1]
+            yield group, best, False
+        yield *self._without_inert(likelihood, group, best), gain > _NOTABLE * self.weights.shape[1]
 
     def _ordered(self, group: Group) -> VecchiaLikelihood:
         """The likelihood on the maximin ordering and nearest predecessors of the group's scaled space."""

@@ -6,9 +6,9 @@ from torchfgp._parallel import run_ranges
 from torchfgp._simd.cholesky import (
     ALL_LANES,
     backward_solve,
+    correlate,
     correlation_and_slope,
     factor_strip,
-    factorise,
     forward_solve,
     load4,
     raise_jitter,
@@ -21,12 +21,15 @@ from torchfgp._simd.problems import Problems, load_block, load_weights
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
 
 
-def factor_rows(problems: Problems) -> tuple[np.ndarray, np.ndarray]:
-    """Each set's u (T, s) and jitter (T,), for one group whose sets (1, T, s) have a multiple of four rows."""
+def factor_rows(problems: Problems, explained: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each set's u (T, s) and jitter (T,), for one group whose sets (1, T, s) have a multiple of four rows.
+
+    `explained` (T, s, s), unless it is empty, is taken off the correlations.
+    """
     _, count, size = problems[8].shape
     blocks = -(-count // LANES)
     out = np.empty((blocks, size + 1, LANES))
-    run_ranges(lambda a, b: _factor_rows(problems, out, a, b), blocks, size * size * (size + 150))
+    run_ranges(lambda a, b: _factor_rows(problems, explained, out, a, b), blocks, size * size * (size + 150))
     found = _by_problem(out, count)
     return found[:, :-1], found[:, -1]
 
@@ -55,15 +58,34 @@ def _last_row(inverse: np.ndarray, factor: np.ndarray, strips: int) -> None:
     backward_solve(inverse, 0, factor, strips)
 
 
+@routine
+def _subtract(factor: np.ndarray, strip: int, explained: np.ndarray, block: int) -> None:
+    """Take each lane's matrix off a strip."""
+    for lane in range(LANES if len(explained) else 0):
+        matrix = explained[min(LANES * block + lane, len(explained) - 1)]
+        for r in range(4):
+            for k in range(4 * strip + 4):
+                factor[(strip_start(strip) + 4 * k + r) * LANES + lane] -= matrix[4 * strip + r, k]
+
+
 @compiled
-def _factor_rows(problems: Problems, out: np.ndarray, start: int, stop: int) -> None:
+def _factor_rows(problems: Problems, explained: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     d, size = problems[0].shape[1], problems[8].shape[2]
     strips = size // 4
     points, factor, inverse = scratch(size * d), scratch(strip_start(strips)), scratch(4 * size)
     form, diagonal, jitter = scratch(8), scratch(size), scratch(1)
     for block in range(start, stop):
         load_block(problems, block, size, points, form, diagonal)
-        factorise(factor, points, d, strips, form, diagonal, jitter)
+        store(jitter, 0, splat(0.0))
+        retry = True
+        while retry:
+            held = np.int64(ALL_LANES)
+            for strip in range(strips):
+                squared_distances(factor, strip_start(strip), points, d, strip)
+                correlate(factor, strip_start(strip), strip_start(strip + 1), form)
+                _subtract(factor, strip, explained, block)
+                held &= factor_strip(factor, strip, diagonal)
+            retry = raise_jitter(jitter, diagonal, size, held)
         _last_row(inverse, factor, strips)
         for i in range(size):
             store(out, block * (size + 1) + i, load(inverse, 4 * i))
@@ -76,7 +98,7 @@ def _factorise_with_slopes(buffers: tuple, d: int, strips: int) -> None:
     store(jitter, 0, splat(0.0))
     retry = True
     while retry:
-        held = ALL_LANES
+        held = np.int64(ALL_LANES)
         for strip in range(strips):
             squared_distances(factor, strip_start(strip), points, d, strip)
             for i in range(strip_start(strip), strip_start(strip + 1)):
@@ -142,6 +164,7 @@ def _add_products(total: np.ndarray, changes: np.ndarray, size: int, lanes: int,
 def _scoring_terms(problems: Problems, out: np.ndarray, products: np.ndarray, start: int, stop: int) -> None:
     d, width, (_, count, size) = problems[0].shape[1], problems[2].shape[1], problems[8].shape
     strips, last, change_strips = size // 4, 4 * (size - 1), d // 4 + 1
+    zero = np.int64(0)  # numba compiles a routine again for each literal that it is given
     points, factor, slopes = scratch(size * d), scratch(strip_start(strips)), scratch(strip_start(strips))
     form, diagonal, jitter, sums = scratch(8), scratch(size), scratch(1), scratch(4)
     inverse, whitened, changes = scratch(4 * size), scratch(4 * size), scratch(4 * size * change_strips)
@@ -164,10 +187,10 @@ def _scoring_terms(problems: Problems, out: np.ndarray, products: np.ndarray, st
         for first in range(0, width, 4):
             for i in range(4 * size):
                 store(whitened, i, splat(0.0))
-            load_weights(problems, block, first, 4, 4, whitened)
-            forward_solve(whitened, 0, factor, strips)
+            load_weights(problems, block, first, np.int64(4), 4, whitened)
+            forward_solve(whitened, zero, factor, strips)
             for j in range(d + 2):
                 if j <= d:
-                    _products(sums, changes, j, whitened, 0, size)
+                    _products(sums, changes, j, whitened, zero, size)
                 for c in range(min(4, width - first)):
                     store(out[block, j], first + c, load(sums, c) if j <= d else load(whitened, last + c))

@@ -38,14 +38,14 @@ def as_sets(neighbors: Tensor, own: Tensor) -> Tensor:
     return torch.cat([neighbors, padding, own[:, None]], 1).int()
 
 
-def last_rows(factor: Tensor) -> Tensor:
+def _last_rows(factor: Tensor) -> Tensor:
     """The last rows (T, s) of the inverses of lower factors (T, s, s)."""
     unit = factor.new_zeros(*factor.shape[:2], 1)
     unit[:, -1] = 1
     return torch.linalg.solve_triangular(factor.mT, unit, upper=True)[..., 0]
 
 
-def factor_present(matrix: Tensor, nuggets: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
+def _factor_present(matrix: Tensor, nuggets: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
     """`linalg.cholesky` of matrices (T, s, s) plus nuggets (T, s), with rows that are not present made independent."""
     matrix = matrix * (present[:, :, None] & present[:, None])
     return cholesky(add_diagonal(matrix, torch.where(present, nuggets, 1.0)))
@@ -60,14 +60,18 @@ class Sets:
     rows: Tensor
     fast: bool
 
-    def factor_rows(self, group: Group) -> tuple[np.ndarray, np.ndarray]:
-        """Each set's u (T, s), and the jitter (T,) that it needed."""
+    def factor_rows(self, group: Group, explained: Tensor | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each set's u (T, s), and the jitter (T,) that it needed. `explained` (T, s, s) is taken off each K first."""
         if self.fast:
-            return vecchia_fast.factor_rows(self._problems(group, self.x))
-        parts = []
+            less = np.empty((0, 0, 0)) if explained is None else as_numpy(explained)
+            return vecchia_fast.factor_rows(self._problems(group, self.x), less)
+        parts, done = [], 0
         for rows, points, nuggets in self._chunks(group, 1):
-            factor, jitter = factor_present(kernels.correlation(group.kernel, points, points), nuggets, rows >= 0)
-            parts.append((last_rows(factor), jitter))
+            matrix = kernels.correlation(group.kernel, points, points)
+            matrix = matrix if explained is None else matrix - explained[done : done + len(rows)]
+            factor, jitter = _factor_present(matrix, nuggets, rows >= 0)
+            parts.append((_last_rows(factor), jitter))
+            done += len(rows)
         found, jitter = (torch.cat(column) for column in zip(*parts, strict=True))
         return as_numpy(found), as_numpy(jitter)
 
@@ -78,8 +82,8 @@ class Sets:
         parts = []
         for rows, points, nuggets in self._chunks(group, 2 * self.x.shape[1]):
             present, (matrix, slopes) = rows >= 0, _with_slopes(group.kernel, points)
-            factor = factor_present(matrix, nuggets, present)[0]
-            u = last_rows(factor)
+            factor = _factor_present(matrix, nuggets, present)[0]
+            u = _last_rows(factor)
             changes = torch.cat([torch.einsum("tabk,tb->tak", slopes, u), (nuggets * u)[..., None]], 2)
             z, whitened = (solve_lower(factor, right * present[..., None]) for right in (changes, data[rows]))
             parts.append((u[:, -1], whitened[:, -1], z[:, -1], z.mT @ whitened, (z.mT @ z).sum(0, keepdim=True)))
