@@ -63,11 +63,12 @@ def report(job: Job, emulator: Any, results: dict[str, Any], title: str | None, 
     files = analysis.report(
         job.writes(out / "report.html"),
         emulator,
+        title=title or f"torchfgp {job.command}",
         notes=list(job.warnings),
         provenance=provenance,
         pictures=out / "pictures",
         seed=job.seed,
-        **results | ({"title": title} if title else {}),
+        **results,
     )
     for file in files:
         job.writes(Path(file))

@@ -37,6 +37,9 @@ def _load(job: Job, path: Path) -> tuple[Any, Any]:
 
 def execute(job: Job, plan: Plan) -> None:
     """Take the plan's steps in order, and write the manifest."""
+    if plan.command == "compile":
+        _step("compile").compile_kernels(job)
+        return
     require_device(job.device)
     if plan.command == "demo":
         plan = dataclasses.replace(read_study(_step("demo").write_study(job, plan.out)), out=plan.out)

@@ -22,6 +22,7 @@ _COMMANDS = {
     "suggest": ("choose the runs to do next", "NEXT.csv", "the file for their inputs"),
     "run": ("carry out the steps in a study file", "DIR", "the folder for the results, in place of the study's own"),
 }
+_QUIET: dict[str, Any] = {"action": "store_true", "help": "print only warnings and errors"}
 _READ_HELP = "how to read a file option, such as outputs.transpose=true, outputs.scale=1e4 or inputs.decimal=,"
 
 
@@ -77,13 +78,16 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
             _add_settings(command, STEPS[name])
             command.add_argument("--read", metavar="OPTION.KEY=VALUE", help=_READ_HELP, **pairs)
         _add_settings(command, COMMON)
-        command.add_argument("--quiet", action="store_true", help="print only warnings and errors")
+        command.add_argument("--quiet", **_QUIET)
+    text = "compile the CPU kernels now, so that no later command waits for them"
+    commands.add_parser("compile", help=text, description=f"C{text[1:]}.").add_argument("--quiet", **_QUIET)
     return parser, commands.choices
 
 
 def _step_settings(given: dict[str, Any], known: dict[str, Setting]) -> dict[str, Any]:
     """A command's options as a study file would hold them."""
-    values = {key: dict(given[key] or ()) or None if known[key].kind is PAIRS else given[key] for key in known}
+    values = {key: given[key] for key in known}
+    values |= {key: dict(value) for key, value in values.items() if value and known[key].kind is PAIRS}
     files = [key for key in known if known[key].kind in (FILES, NUMBERS_OR_FILE) and values[key] is not None]
     for name, value in given["read"]:
         key, _, option = name.partition(".")
@@ -102,6 +106,8 @@ def parse(arguments: Sequence[str] | None) -> Plan:
     if extra:
         advice = did_you_mean(extra[0].partition("=")[0], commands[name]._option_string_actions)
         raise InputError(f"{name} does not take {extra[0]!r}; {advice}")
+    if name == "compile":
+        return Plan(name, {}, Path(), quiet=given["quiet"])
     common = check({key: given[key] for key in COMMON}, COMMON, _flag)
     if name != "run":
         steps = {name: _step_settings(given, STEPS[name])} if name in STEPS else {}

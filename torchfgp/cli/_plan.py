@@ -51,7 +51,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
         )
     except (ValueError, RecursionError) as error:
         advice = "put paths with backslashes in 'single quotes'" if b"\\" in data else "put text in straight quotes"
-        raise FileError(f"{path} is not valid TOML: {error}; check that line, and {advice}") from error
+        raise FileError(f"{path} is not valid TOML: {error}; check that line, {advice}, and save as UTF-8") from error
 
 
 def _change(content: dict[str, Any], key: str, value: Any) -> None:

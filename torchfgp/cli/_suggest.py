@@ -21,9 +21,10 @@ def suggest(job: Job, emulator: Any, posterior: Any, settings: Settings, out: Pa
         settings["n"],
         criterion=settings["criterion"],
         integration=posterior if sharpen else None,
+        candidates=tables["candidates"].values if "candidates" in tables else None,
+        pending=tables["pending"].values if "pending" in tables else None,
         bounds=settings["bounds"],
         seed=job.seed,
-        **{key: table.values for key, table in tables.items()},
     )
     ids = tables["candidates"].ids if "candidates" in tables else None
     chosen = [ids[row] for row in choice.index.tolist()] if ids and choice.index is not None else None

@@ -1,0 +1,29 @@
+"""`torchfgp compile` leaves nothing to be compiled later."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import torchfgp
+
+# A fresh process, so that no other test has called the kernels.
+CHECK = """
+import pkgutil, sys
+from torchfgp.cli import main
+assert main(["compile", "--quiet"]) == 0
+print(*(name for name in sys.argv[1:] if not pkgutil.resolve_name(name).signatures))
+"""
+
+
+def test_compile_reaches_every_entry_point():
+    root = Path(torchfgp.__file__).parent
+    kernels = [
+        f"{'.'.join(file.relative_to(root.parent).with_suffix('').parts)}:{name}"
+        for file in root.rglob("*.py")
+        for name in re.findall(r"^@compiled\ndef (\w+)", file.read_text("utf-8"), re.MULTILINE)
+    ]
+    assert "torchfgp.neighbors.tree:_search" in kernels
+    done = subprocess.run([sys.executable, "-c", CHECK, *kernels], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.split() == [], "call these from torchfgp/cli/_compile.py"
