@@ -36,7 +36,7 @@ def gaussian(widths, centre=0.5):
 
 
 def assert_mean(values, expected):
-    """The mean of `values (chains, draws, ...)` is within 4.5 Monte Carlo standard errors, which are themselves small."""
+    """The mean of `values (chains, draws, ...)` is within 4.5 Monte Carlo standard errors, which are small."""
     values = np.asarray(values, dtype=float)
     effective = ess(values)
     assert effective.min() > 100

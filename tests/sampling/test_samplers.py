@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torchfgp.sampling import SAMPLERS, sample
-from torchfgp.sampling.mixture import Mixture, fit_mixture
+from torchfgp.sampling.mixture import Mixture
+from torchfgp.sampling.proposal import Cloud, fit_proposal
+from torchfgp.sampling.warp import fit_warp
 
 CENTRES = np.array([[1.0, 1, 0, 0], [-1, 1, 0, 0], [0, -1, 1, 0]])
 SHARES = np.array([0.15, 0.35, 0.5])
@@ -47,7 +49,7 @@ def test_auto_finds_a_narrow_posterior_within_a_fixed_length(known, widths):
     assert run.draws.shape == (8, 500, len(widths))
     assert (run.warmup, run.problems) == (500, [])
     known.assert_gaussian(run.draws, truth)
-    assert run.log_evidence == pytest.approx(truth.evidence, abs=1.5)
+    assert run.log_evidence == pytest.approx(truth.evidence, abs=0.1)
 
 
 @pytest.mark.parametrize("sampler", ["auto", "tempered"])
@@ -108,7 +110,7 @@ def test_failures_are_counted_rejections(known, sampler, bad):
 
 
 def test_a_warm_start_is_right_and_cheaper(known):
-    before, after = known.gaussian(np.full(6, 0.01)), known.gaussian(np.full(6, 0.007), centre=0.505)
+    before, after = known.gaussian(np.full(11, 0.01)), known.gaussian(np.full(11, 0.007), centre=0.505)
     cold, warm = sample(after.target), sample(after.target, start=sample(before.target))
     known.assert_gaussian(warm.draws, after)
     assert warm.evaluations < 0.5 * cold.evaluations
@@ -140,17 +142,50 @@ def test_mixture_density_is_scipys():
     np.testing.assert_allclose(np.exp(MIXTURE.log_density(points)), expected)
 
 
-@given(st.sampled_from([0.1, 0.5, 0.9, 1.0]), st.integers(0, 1000))
+@given(st.sampled_from([0.1, 0.5, 0.9]), st.integers(0, 1000))
 def test_mixture_moves_are_reversible(step, seed):
     rng = np.random.default_rng(seed)
     before = MIXTURE.sample(20_000, rng)
-    after, _ = MIXTURE.propose(before, np.full(len(before), step), rng)
+    after = MIXTURE.nudge(before, np.full(len(before), step), rng)
     # For a reversible move the pair is exchangeable, so any antisymmetric function of it has mean zero.
     a, b = (np.column_stack([np.ones(len(u)), np.tanh(u), MIXTURE.log_density(u)]) for u in (before, after))
     flow = (a[:, :, None] * b[:, None] - b[:, :, None] * a[:, None])[:, *np.triu_indices(4, 1)]
     assert np.all(np.abs(flow.mean(0)) < 4.5 * flow.std(0) / np.sqrt(len(flow)))
 
 
-def test_mixture_fits_copies_of_one_point():
-    mixture = fit_mixture(np.ones((8, 50, 3)), np.random.default_rng(0))
-    assert np.isfinite(mixture.log_density(np.ones((1, 3)))).all()
+def funnel(count, size, rng):
+    """Points along a curve whose thickness varies."""
+    points = rng.normal(size=(count, size))
+    points[:, 0] = points[:, 1] ** 2 + 0.1 * np.exp(0.4 * points[:, 1]) * points[:, 0]
+    return points
+
+
+@pytest.mark.parametrize("size", [2, 5, 23])
+def test_warp_inverts_and_knows_its_jacobian(size):
+    rng = np.random.default_rng(0)
+    points = funnel(600, size, rng)
+    warp = fit_warp(points, np.ones(600), np.arange(size)[::-1])
+    straight, volume = warp.forward(points)
+    for found, expected in zip(warp.inverse(straight), (points, volume), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-8)
+    ahead, behind = (warp.forward(points[0] + step * np.eye(size))[0] for step in (1e-6, -1e-6))
+    assert volume[0] == pytest.approx(np.linalg.slogdet((ahead - behind) / 2e-6)[1], abs=1e-5)
+
+
+def cloud_of(points):
+    return Cloud(points, np.ones(len(points)), np.arange(len(points)) % 8, np.zeros(len(points)))
+
+
+def test_proposal_straightens_a_funnel():
+    rng = np.random.default_rng(0)
+    proposal, points = fit_proposal(cloud_of(funnel(2000, 3, rng)), rng, np.ones(3)), funnel(2000, 3, rng)
+    exact = stats.norm.logpdf(points[:, 1:]).sum(1)
+    exact += stats.norm.logpdf(points[:, 0], points[:, 1] ** 2, 0.1 * np.exp(0.4 * points[:, 1]))
+    assert 0 < np.mean(exact - proposal.log_density(points)) < 0.15  # the Kullback-Leibler divergence
+    offers, density = proposal.draw(points[:5], np.full(5, 0.3), 5, rng)
+    np.testing.assert_allclose(density, proposal.log_density(offers))
+
+
+def test_proposal_fits_copies_of_one_point():
+    proposal = fit_proposal(cloud_of(np.ones((400, 3))), np.random.default_rng(0), np.ones(3))
+    assert np.isfinite(proposal.log_density(np.ones((1, 3)))).all()

@@ -1,8 +1,8 @@
 """Samplers and optimisers for any batched log-density; see docs/samplers.md."""
 
+from torchfgp.sampling import proposal  # noqa: F401 (registers its classes, so that saved runs load)
 from torchfgp.sampling.diagnostics import ess, rhat, tail_ess
 from torchfgp.sampling.driver import SAMPLERS, extend, sample
-from torchfgp.sampling.mixture import Mixture as Mixture  # registered, so that saved runs load
 from torchfgp.sampling.mode import Mode, find_mode
 from torchfgp.sampling.run import Run
 from torchfgp.sampling.target import Target

@@ -1,54 +1,91 @@
-"""The automatic sampler: search by annealing, learn a mixture, then run independent chains that propose from it."""
+"""The automatic sampler: search by annealing, learn a proposal, then run independent chains that draw from it."""
+
+import math
 
 import numpy as np
 
-from torchfgp.sampling import diagnostics
 from torchfgp.sampling.algorithm import State
 from torchfgp.sampling.annealing import STEPS, Annealing
-from torchfgp.sampling.mixture import fit_mixture
 from torchfgp.sampling.run import GOAL_ESS
+
+_BURN_IN = 200
 
 
 class Auto(Annealing):
-    """Warm-up cools islands of particles to the posterior, refines the mixture, and starts a chain from each island.
+    """Warm-up cools islands of particles to the posterior, refines the proposal, and starts a chain from each island.
 
-    After warm-up the mixture and the odds of each step length are fixed, and the chains never interact.
+    After warm-up the proposal and the moves are fixed and the chains never interact, so each is a Markov chain that
+    leaves the posterior invariant whatever the proposal is like.
     """
-
-    stride = 10
 
     def adapt(self, state: State) -> bool:
         if state["power"] < 1:
-            self.cool(state, 0.5)
-            state["mixture"] = fit_mixture(state["points"], self.rng, state["mixture"])
-            self.stir(state, 10, 0.3)
-        elif state.get("refined", 0) < 3:
-            history = state["history"] = (*state.get("history", ()), *self.stir(state, 6, 0.2)[::-2])
-            state["mixture"] = fit_mixture(np.concatenate(history, 1), self.rng, state["mixture"])
-            state["refined"] = state.get("refined", 0) + 1
-        elif "proposal" not in state:
-            state.update(proposal=state["mixture"].widened(), history=())
-        elif self.warming(state, 300):
-            self._move(state)
-            state["warmed"] += 1
-            state["history"] = (*state["history"], state["position"])
-        elif "thinning" not in state:
-            pilot = np.stack(state["history"] or [state["position"]], 1)
-            time = np.nan_to_num(pilot[..., 0].size / diagnostics.ess(pilot).min(), nan=10)
-            wanted = time / 4 if self.draws is None else min(time, 2 * GOAL_ESS * time / (self.chains * self.draws))
-            state.update(thinning=int(np.ceil(wanted)), history=())
+            self._anneal(state)
+        elif "sweeps" not in state:
+            self._refine(state)
+        elif self.warming(state, _BURN_IN):
+            steps = min(state["tries"] + 1, (self.warmup or _BURN_IN) - state["warmed"])
+            self._sweep(state, steps - 1)
+            state["warmed"] += steps
         else:
             return False
         return True
 
     def step(self, state: State) -> None:
-        state["accepted"] += float(np.mean([self._move(state) for _ in range(state["thinning"])]))
+        state["accepted"] += sum(self._sweep(state, state["tries"]) for _ in range(state["sweeps"])) / state["sweeps"]
 
-    def _move(self, state: State) -> float:
+    def _anneal(self, state: State) -> None:
+        spent = self.evaluate.evaluations / self.budget
+        self.cool(state, 0.5 if spent < 0.4 else 0.2 if spent < 0.8 else 0.0)
+        if spent >= 0.8:
+            state["problems"] = [
+                f"the search for the posterior's modes was cut short by the budget of {self.budget:,} evaluations; "
+                "sample again with a larger budget"
+            ]
+        self.refit(state)
+        self.stir(state, 6 if spent < 0.3 else 2, 0.35)
+
+    def _refine(self, state: State) -> None:
+        """Move the particles and refit, until learning has cost about as much as sampling then will."""
+        learnt, cost, before = state.get("learnt", 0), state["cost"], self.evaluate.evaluations
+        doubt = max(cost, state.get("earlier_cost", 0.0))  # one lucky estimate should not end the learning
+        room = int(0.5 * self.budget - before) // state["base"].size
+        if doubt < 8 or learnt > 1.25 * GOAL_ESS * doubt or room < 1:
+            self._plan(state)
+            return
+        sweeps = int(np.clip(learnt // (3 * state["base"].size), min(10, cost / 2 + 1), 64))
+        self.stir(state, min(sweeps, room), 0.0, discount=0.8)
+        self.refit(state)
+        state.update(learnt=learnt + self.evaluate.evaluations - before, earlier_cost=cost)
+
+    def _plan(self, state: State) -> None:
+        """Fix the work that goes into a draw, and let go of all particles but one a chain."""
+        total = self.chains * (self.draws or 200)
+        wanted = state["cost"] * (1 / 4 if self.draws is None else min(2.0, 4 * GOAL_ESS / total))
+        moves = min(wanted, (self.budget - self.evaluate.evaluations) / total)
+        tries = 1 if state["fresh"] < 0.45 else 3 if state["fresh"] < 0.6 or moves < 6 else 7
+        state.update(tries=tries, sweeps=max(int(moves / (tries + 1) + 0.25), 1), weighed=0, total_weight=-np.inf)
+        state["weight"] = state["density"] - state["proposal"].log_density(state["position"])
+        state |= dict.fromkeys(("points", "base", "excess", "cloud", "reference"))
+
+    def _sweep(self, state: State, tries: int) -> float:
+        """Offer each chain a local move and then `tries` independent draws, all evaluated in one batch.
+
+        Returns the share accepted. The independent draws also estimate the evidence, by importance sampling.
+        """
         steps = STEPS[np.searchsorted(np.cumsum(state["odds"][:-1]), self.rng.random(self.chains))]
-        moved, correction = state["proposal"].propose(state["position"], steps, self.rng)
-        density = self.evaluate.density(moved)
-        accepted = self.accepts(density - state["density"] + correction)
-        state["position"] = np.where(accepted[:, None], moved, state["position"])
-        state["density"] = np.where(accepted, density, state["density"])
-        return np.count_nonzero(accepted) / self.chains
+        offers, proposed = state["proposal"].draw(state["position"], steps, tries * self.chains, self.rng)
+        densities = self.evaluate.density(offers)
+        weights = np.concatenate([state["weight"], densities - proposed])
+        bars = (weights[self.chains :] + self.rng.standard_exponential(len(offers))).tolist()
+        held, heights, accepted = list(range(self.chains)), weights.tolist(), 0
+        for offer, bar in enumerate(bars):
+            if bar > heights[held[offer % self.chains]]:
+                held[offer % self.chains] = self.chains + offer
+                accepted += 1
+        state["position"] = np.vstack([state["position"], offers])[held]
+        state.update(density=np.concatenate([state["density"], densities])[held], weight=weights[held])
+        state["weighed"] += tries * self.chains
+        state["total_weight"] = float(np.logaddexp.reduce(weights[2 * self.chains :], initial=state["total_weight"]))
+        state["log_evidence"] = state["total_weight"] - math.log(max(state["weighed"], 1))
+        return accepted / len(offers)

@@ -8,9 +8,7 @@ import numpy as np
 
 from torchfgp._storage import stored
 from torchfgp.errors import InputError
-from torchfgp.sampling.algorithm import cholesky, covariance
-
-_MOST_COMPONENTS = 32
+from torchfgp.sampling.algorithm import cholesky
 
 
 @stored("sampling.Mixture")
@@ -65,22 +63,18 @@ class Mixture:
         scale = np.sqrt(self.freedom / rng.chisquare(self.freedom, count))
         return self.means[chosen] + scale[:, None] * self._noise(chosen, rng)
 
-    def propose(self, points: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Proposals `(N, P)` that are reversible for the mixture, and their log Hastings corrections `(N,)`.
+    def nudge(self, points: np.ndarray, steps: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Move `points (N, P)` in a way that is reversible for the mixture.
 
         A point draws its component and its Student-t scale from their conditional distributions, then takes a
-        Crank-Nicolson step of length `steps (N,)` within that Gaussian. A step of 1 is a fresh draw from the mixture.
+        Crank-Nicolson step within that Gaussian, of a length `steps (N,)` between 0 and 1.
         """
         count, size = points.shape
-        before, shares, distances = self.assess(points)
-        fresh = steps >= 1
-        shares = np.where(fresh, self.weights[:, None], shares)
+        _, shares, distances = self.assess(points)
         chosen = (np.cumsum(shares[:-1], axis=0) < rng.random(count)).sum(0)
-        distance = np.where(fresh, 0.0, distances[chosen, np.arange(count)])
-        scale = steps * np.sqrt((self.freedom + distance) / rng.chisquare(self.freedom + size * ~fresh))
-        centre = self.means[chosen]
-        moved = centre + np.sqrt(1 - steps**2)[:, None] * (points - centre) + scale[:, None] * self._noise(chosen, rng)
-        return moved, before - self.assess(moved)[0]
+        variance = (self.freedom + distances[chosen, np.arange(count)]) / rng.chisquare(self.freedom + size, count)
+        centre, jump = self.means[chosen], (steps * np.sqrt(variance))[:, None] * self._noise(chosen, rng)
+        return centre + np.sqrt(1 - steps**2)[:, None] * (points - centre) + jump
 
     def _noise(self, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return (self.factors[chosen] @ rng.standard_normal((len(chosen), self.means.shape[1], 1)))[..., 0]
@@ -95,47 +89,31 @@ class Mixture:
         return Mixture(weights, np.vstack([self.means, mean]), np.concatenate([self.factors, broad[None]]))
 
 
-def fit_mixture(groups: np.ndarray, rng: np.random.Generator, previous: Mixture | None = None) -> Mixture:
-    """Fit `groups (G, N, P)` of points, with the number of components that best predicts groups held out.
-
-    Points within a group may be copies or close relatives. The number changes by at most a factor of two from
-    `previous`, whose components also seed the fit, so that modes are followed as they draw apart.
-    """
-    points = groups.reshape(-1, groups.shape[-1])
-    held = len(groups) // 3 * groups.shape[1] or len(points) // 3
-    shift = rng.integers(len(groups)) * groups.shape[1]
-    test, train = np.split(np.roll(points, shift, axis=0), [held])
-    count = 1 if previous is None else len(previous.weights)
-    most = min(_MOST_COMPONENTS, len(points) // (6 * points.shape[1] + 12))
-    seeds = [_partition(train, max(count // 2, 1), rng)]
-    if count > 1 and previous is not None:
-        seeds.append(previous.assess(train)[1])
-    if count < most:
-        seeds.append(_partition(train, min(2 * count + (count == 1), most), rng))
-        seeds.append(_divide(train, seeds[-2], most))
-    fits = [_improve(train, shares, 8) for shares in seeds]
-    scores = [fit.log_density(test).mean() - 0.002 * len(fit.weights) for fit in fits]
-    return _improve(points, fits[int(np.argmax(scores))].assess(points)[1], 4)
+def blend(mixtures: list[Mixture]) -> Mixture:
+    """The average of several mixtures, each of which fills gaps that the others leave."""
+    parts = ((part.weights / len(mixtures), part.means, part.factors) for part in mixtures)
+    return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _partition(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def partition(points: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """`(count, N)` memberships, by nearness to centres that are drawn far apart (k-means++)."""
     scaled = points / np.maximum(points.std(0), 1e-300)
-    distances = [((scaled - scaled[rng.integers(len(points))]) ** 2).sum(1)]
-    for _ in range(count - 1):
-        reach = np.cumsum(np.min(distances, axis=0))
+    distances, nearest = [], np.full(len(points), 4.0 * points.size)
+    for _ in range(count):
+        reach = np.cumsum(weights * nearest)
         distances.append(((scaled - scaled[np.searchsorted(reach, rng.random() * reach[-1])]) ** 2).sum(1))
+        nearest = np.minimum(nearest, distances[-1])
     return 1.0 * (np.argmin(distances, axis=0) == np.arange(count)[:, None])
 
 
-def _divide(points: np.ndarray, shares: np.ndarray, most: int) -> np.ndarray:
+def divide(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, most: int) -> np.ndarray:
     """Cut the heaviest components in two, each across the direction in which it looks least like one Gaussian."""
     parts = []
-    for rank, share in enumerate(shares[np.argsort(-shares.sum(1))]):
-        if rank >= most - len(shares) or share.sum() < 4 * points.shape[1]:
+    for rank, share in enumerate(shares[np.argsort(-(shares @ weights))]):
+        if rank >= most - len(shares) or share @ weights < 3 * points.shape[1]:
             parts.append(share)
             continue
-        weight = share / share.sum()
+        weight = share * weights / (share @ weights)
         centred = points - weight @ points
         white = centred @ np.linalg.inv(cholesky((centred.T * weight) @ centred)).T
         radius = (white**2).sum(1)
@@ -148,33 +126,34 @@ def _divide(points: np.ndarray, shares: np.ndarray, most: int) -> np.ndarray:
     return np.array(parts)
 
 
-def _improve(points: np.ndarray, shares: np.ndarray, rounds: int) -> Mixture:
-    """Expectation-maximisation from memberships `shares (K, N)`. Components with too few points are dropped."""
+def fit_mixture(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, rounds: int) -> Mixture:
+    """Expectation-maximisation from memberships `shares (K, N)`. Components with too few points are dropped.
+
+    The `weights (N,)` of the `points (N, P)` add up to their effective number.
+    """
     size = points.shape[1]
-    pull: np.ndarray | float = 1.0
-    floor = np.diag(1e-14 * np.diag(covariance(points)) + 1e-28 * (1 + points[0] ** 2))
-    for _ in range(rounds if len(shares) > 1 else 2):
-        mass = shares.sum(1)
+    pull = np.ones_like(shares)
+    floor = np.diag(1e-15 * points.var(0) + 1e-28 * (1 + points[0] ** 2))
+    for left in reversed(range(rounds if len(shares) > 1 else 2)):
+        mass = shares @ weights
         kept = mass >= min(size / 2 + 2, mass.max())
-        mass, weight = mass[kept], (shares * pull)[kept]
+        mass, weight = mass[kept], (shares * pull * weights)[kept]
         means = weight @ points / weight.sum(1)[:, None]
         centred = points - means[:, None]
-        scatter = (centred * weight[..., None]).swapaxes(1, 2) @ centred
-        # A few imagined points with the shape common to all components keep a small component from collapsing.
-        common, imagined = scatter.sum(0) / mass.sum() + floor, size + 2.0
-        scales = (scatter + imagined * _resized(common, scatter / mass[:, None, None])) / (mass + imagined)[
-            :, None, None
-        ]
-        mixture = Mixture(mass / mass.sum(), means, cholesky(scales + floor))
-        _, shares, distances = mixture.assess(points)
-        pull = (mixture.freedom + size) / (mixture.freedom + distances)
+        scales = (centred * (weight / mass[:, None])[..., None]).swapaxes(1, 2) @ centred + floor
+        mixture = Mixture(mass / mass.sum(), means, cholesky(_steadied(scales, mass)))
+        if left:
+            _, shares, distances = mixture.assess(points)
+            pull = (mixture.freedom + size) / (mixture.freedom + distances)
     return mixture
 
 
-def _resized(common: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """For each of `scales (K, P, P)`, a matrix between it and `common (P, P)` that keeps its thin directions thin."""
-    root = cholesky(common)
+def _steadied(scales: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """Draw `scales (K, P, P)` that rest on few points towards their average, but keep thin directions thin."""
+    root = cholesky(np.tensordot(mass / mass.sum(), scales, 1))
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse @ scales @ inverse.T)
+    doubt = ((len(root) + 2) / (mass + len(root) + 2))[:, None]
+    values = (1 - doubt) * np.maximum(values, 0) + doubt * np.sqrt(np.maximum(values, 1e-4))
     axes = root @ vectors
-    return (axes * np.sqrt(np.maximum(values, 1e-4))[:, None]) @ axes.swapaxes(1, 2)
+    return (axes * values[:, None]) @ axes.swapaxes(1, 2)
