@@ -18,12 +18,12 @@ import numpy as np
 Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def fit_gpboost(x: np.ndarray, y: np.ndarray, *, smoothness: float, fit_runs: int, fit_m: int, m: int) -> Predictor:
-    """A Vecchia GP with an ARD Matérn kernel and an estimated nugget."""
+def fit_gpboost(x: np.ndarray, y: np.ndarray, *, kernel: str, fit_runs: int, fit_m: int, m: int) -> Predictor:
+    """A Vecchia GP with a range for each input and an estimated nugget. The Matérn kernel has smoothness 5/2."""
     import gpboost
 
     threads = int(os.environ["OMP_NUM_THREADS"])
-    options = {"cov_function": "matern_ard", "cov_fct_shape": smoothness, "gp_approx": "vecchia"}
+    options = {"cov_function": kernel, "cov_fct_shape": 2.5, "gp_approx": "vecchia"}
     part = gpboost.GPModel(gp_coords=x[:fit_runs], num_neighbors=fit_m, num_parallel_threads=threads, **options)
     part.fit(y=y[:fit_runs])
     parameters = np.asarray(part.get_cov_pars()).ravel()

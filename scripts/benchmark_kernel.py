@@ -119,7 +119,7 @@ def main() -> None:
     solve_sizes = (300, 16) if quick else (20_000, 8000)
     solves = [local_solve(m, *solve_sizes, max(rates.values())) for m in (20, 50, 100, 140)]
     search = [searches(2000, 4, 20)] if quick else [searches(runs, d, 1000) for runs, d in SEARCH_SIZES]
-    runs, options = (100, {"neighbors": 10, "groups": "shared"}) if quick else (19_000, {})
+    runs, options = (40, {"neighbors": 10, "groups": "shared"}) if quick else (19_000, {})
     emulator = fgp.Emulator(**options).fit(*fgp.simulators.fronts.ensemble(runs), fgp.simulators.fronts.coords)
     new = new_points(20 if quick else 2000, fgp.simulators.fronts.inputs)
     tables = {
@@ -128,7 +128,7 @@ def main() -> None:
         "One neighbour query": search,
         f"Predicting {len(new):,} points of fronts from {runs:,} runs": prediction_split(emulator, new),
         "One query of that emulator": [one_query(emulator, new[:500])],
-        "A second process, on borehole": [start_up(30, 1) if quick else start_up(5000, 2)],
+        "A second process, on borehole": [start_up(20, 1) if quick else start_up(5000, 2)],
     }
     report(arguments.out, "kernel", tables, NOTES)
 

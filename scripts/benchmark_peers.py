@@ -15,10 +15,11 @@ from matplotlib.figure import Figure
 import torchfgp as fgp
 
 HERE = Path(__file__).resolve().parent
-# The first setting of each package has its default neighbour counts, and the second is more accurate.
+# Each package's first setting has its usual neighbour counts, and its second is more accurate. The nuggets are below
+# the usual ones because borehole has no noise.
 PEERS: list[tuple[str, dict[str, Any]]] = [
-    ("GPBoost", {"smoothness": 2.5, "fit_runs": 3000, "fit_m": 20, "m": 40}),
-    ("GPBoost", {"smoothness": 2.5, "fit_runs": 3000, "fit_m": 30, "m": 140}),
+    ("GPBoost", {"kernel": "matern_ard", "fit_runs": 1000, "fit_m": 20, "m": 40}),
+    ("GPBoost", {"kernel": "matern_ard", "fit_runs": 3000, "fit_m": 20, "m": 140}),
     ("dgpsi", {"kernel": "sexp", "nugget": 1e-8, "fit_runs": 3000, "fit_m": 25, "m": 50}),
     ("dgpsi", {"kernel": "sexp", "nugget": 1e-8, "fit_runs": 3000, "fit_m": 25, "m": 140}),
     ("MuyGPyS", {"kernel": "rbf", "nugget": 1e-8, "batch": 250, "rounds": 1, "fit_m": 30, "m": 30}),
@@ -108,16 +109,17 @@ def main() -> None:
     arguments = parser.parse_args()
     if not 0 < arguments.torch_share <= 1:
         parser.error("--torch-share must be above 0 and at most 1")
-    runs, tests = (150, 50) if arguments.quick else (arguments.runs, arguments.tests)
+    runs, tests = (25, 20) if arguments.quick else (arguments.runs, arguments.tests)
     x, y = fgp.simulators.borehole.ensemble(runs)
     new = new_points(tests, x.shape[1])
     data = {"x": x.numpy(), "y": y.numpy(), "new": new, "truth": fgp.simulators.borehole(new).numpy()}
     if not arguments.quick:
         python = arguments.peers_python or peers_python(HERE.parent / ".venv-peers")
         warm_up(fgp.Emulator())
-        expanded(fgp.Emulator(backend="torch", neighbors=10).fit(x[:100], y[:100]), new[:10])
+        expanded(fgp.Emulator(backend="torch", neighbors=10).fit(x[:25], y[:25]), new[:10])
     rows = [run_own({}, data, 1), run_own({"neighbors": 140}, data, 1)]
     rows.append(run_own({"backend": "torch"}, data, arguments.torch_share))
+    print(*rows, sep="\n", file=sys.stderr)
     for package, settings in [] if arguments.quick else PEERS:
         rows.append(run_peer(python, package, settings, data, arguments.timeout))
         print(rows[-1], file=sys.stderr)

@@ -19,7 +19,7 @@ INPUTS = 8
 BLOCK = 250_000  # numbers generated at once, which is too few to set the peak
 NOTES = """Peak memory is resident memory above that of the process after its imports and a warm-up on small problems.
 It includes the data where they are held in memory. The simulator is a smooth pulse on a wave, with 8 inputs; the RMSE
-is over 200 new points, against an output sd of about 0.5. Files are in the system's temporary folder (TMPDIR)."""
+is over 200 new points. Files are in the system's temporary folder (TMPDIR)."""
 
 
 def simulate(x: np.ndarray, outputs: int) -> np.ndarray:
