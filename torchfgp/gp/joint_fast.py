@@ -3,10 +3,12 @@
 import numpy as np
 
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import correlate
+from torchfgp._simd.cholesky import ALL_LANES, correlate
 from torchfgp._simd.compile import compiled, inlined, routine
-from torchfgp._simd.vector import LANES, Vector, fma, lane, load, scratch, splat, store
+from torchfgp._simd.vector import LANES, Vector, at_most, fma, lane, load, scratch, splat, store
 from torchfgp.gp.exact import _substitute
+
+_NEGLIGIBLE = 1e-22  # a squared dependence below this share of the variance is not passed on
 
 
 def solved_cross(runs: np.ndarray, queries: np.ndarray, form: np.ndarray, factor: np.ndarray) -> np.ndarray:
@@ -137,6 +139,8 @@ def variances(
             if reached[i]:
                 own, reached[i] = load(dependence, i), False
                 store(dependence, i, splat(0.0))
+                if at_most(own * own, total * splat(_NEGLIGIBLE)) == ALL_LANES:
+                    continue
                 total = fma(own * own, splat(deviations[i] ** 2), total)
                 for k in range(earlier.shape[1]):
                     j = earlier[i, k]
