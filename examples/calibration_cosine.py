@@ -26,12 +26,12 @@ def measure(controls: np.ndarray, theta: np.ndarray, biased: bool, rng: np.rando
     return curves.numpy() + rng.normal(0, NOISE, tuple(curves.shape))
 
 
-def trial(emulator: fgp.Emulator, case: str, seed: int, sampler: str) -> list[float]:
+def trial(emulator: fgp.Emulator, case: str, seed: int, sampler: str, neighbors: int) -> list[float]:
     """Coverage of theta and of new curves by 95% intervals, the RMSE on those curves, and whether it converged."""
     rng, biased = np.random.default_rng(seed), case != "unbiased"
     theta, controls, new = rng.random(2), np.linspace(0.05, 0.95, 5)[:, None], rng.random((100, 1))
     observed = fgp.Observations(measure(controls, theta, biased, rng), x=controls)
-    options = {"parameters": [1, 2], "discrepancy": CASES[case], "neighbors": 20, "seed": seed}
+    options = {"parameters": [1, 2], "discrepancy": CASES[case], "neighbors": neighbors, "seed": seed}
     with warnings.catch_warnings():  # convergence is tabulated, and a truth near the edge is to be expected
         warnings.simplefilter("ignore", fgp.errors.TorchfgpWarning)
         posterior = fgp.calibrate(emulator, observed, sampler=sampler, **options)
@@ -46,17 +46,20 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, nargs="+", default=[100, 1000, 10_000], help="ensemble sizes")
     parser.add_argument("--trials", type=int, default=20, help="true parameters for each size")
-    parser.add_argument("--sampler", default="auto", help="as for calibrate; 'map' is the paper's point estimate")
+    parser.add_argument("--sampler", default="auto", help="as for calibrate")
+    parser.add_argument("--neighbors", type=int, default=20, help="while sampling")
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
-    parser.add_argument("--quick", action="store_true", help="one point estimate on a small ensemble")
+    parser.add_argument("--quick", action="store_true", help="one Laplace approximation on a small ensemble")
     arguments = parser.parse_args()
     if arguments.quick:
-        arguments.runs, arguments.trials, arguments.sampler = [100], 1, "map"
+        arguments.runs, arguments.trials, arguments.sampler = [100], 1, "laplace"
     print(f"{'case':<11}{'runs':>7}{'theta covered':>15}{'curves covered':>16}{'RMSE':>8}{'converged':>11}")
     for runs in arguments.runs:
         emulator = fgp.Emulator.flagp(components=6, neighbors=50).fit(*SIMULATOR.ensemble(runs), SIMULATOR.coords)
         for case in arguments.cases:
-            results = [trial(emulator, case, seed, arguments.sampler) for seed in range(arguments.trials)]
+            results = [
+                trial(emulator, case, seed, arguments.sampler, arguments.neighbors) for seed in range(arguments.trials)
+            ]
             theta, curves, rmse, converged = np.mean(results, axis=0)
             print(f"{case:<11}{runs:>7}{theta:>15.0%}{curves:>16.1%}{rmse:>8.3f}{converged:>11.0%}", flush=True)
 
