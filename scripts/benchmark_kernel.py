@@ -48,7 +48,7 @@ print(json.dumps(row))
 def multiply_rates(size: int) -> Row:
     """The float64 matrix-multiply rate of each library, in GFLOP/s."""
     matrix = np.random.default_rng(0).random((size, size))
-    pairs = {"torch": torch.from_numpy(matrix), "NumPy": matrix}
+    pairs: Row = {"torch": torch.from_numpy(matrix), "NumPy": matrix}
     return {name: 2e-9 * size**3 / best_of(partial(a.__matmul__, a + 1), 5)[1] for name, a in pairs.items()}
 
 
@@ -106,9 +106,9 @@ def one_query(emulator: fgp.Emulator, new: np.ndarray) -> Row:
     return chosen | {"weights": emulator.summary().weights, "median µs": 1e6 * statistics.median(times)}
 
 
-def start_up(runs: int, processes: int) -> Row:
-    """The start of the last of several processes that do the same; the first fills numba's cache."""
-    return [fresh_process("-c", START_UP, runs) for _ in range(processes)][-1]
+def start_up(runs: int) -> Row:
+    """The start of the second of two processes that do the same; the first fills numba's cache."""
+    return [fresh_process("-c", START_UP, runs) for _ in range(2)][1]
 
 
 def main() -> None:
@@ -128,7 +128,7 @@ def main() -> None:
         "One neighbour query": search,
         f"Predicting {len(new):,} points of fronts from {runs:,} runs": prediction_split(emulator, new),
         "One query of that emulator": [one_query(emulator, new[:500])],
-        "A second process, on borehole": [start_up(20, 1) if quick else start_up(5000, 2)],
+        "A second process, on borehole": [] if quick else [start_up(5000)],
     }
     report(arguments.out, "kernel", tables, NOTES)
 
