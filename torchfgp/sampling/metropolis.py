@@ -85,8 +85,10 @@ class Metropolis(Algorithm):
         This opens warm-up because a covariance taken from the walk in from the prior has the wrong shape.
         """
         noise, displacement = jump
-        stretch = min(0.25 * self.chains**0.5, 0.8) * surprise[..., None, None] / (noise**2).sum(-2, keepdims=True)
-        state["factor"] = state["factor"] + (stretch * displacement * noise.swapaxes(-1, -2)).mean(1, keepdims=True)
+        gain = min(0.25 * self.chains**0.5, 0.8)  # the more chains share the update, the less noisy it is
+        stretch = gain * surprise[..., None, None] / (noise**2).sum(-2, keepdims=True)
+        update = stretch * displacement * noise.swapaxes(-1, -2)
+        state["factor"] = state["factor"] + update.mean(1, keepdims=True)
         state["mean"] = state["points"]
 
     def _learn_covariance(self, state: State) -> None:

@@ -76,9 +76,8 @@ class Proposal:
         straight = self.mixture.sample(fresh, rng)
         if len(points):
             straight = np.vstack([self.mixture.nudge(_forward(self.warp, points)[0], steps, rng), straight])
-        with np.errstate(over="ignore", invalid="ignore"):  # a warp can throw a far tail to infinity: a rejection
-            moved, volume = (straight, 0.0) if self.warp is None else self.warp.inverse(straight)
-        return moved, self.mixture.log_density(straight) + np.nan_to_num(volume)
+        moved, volume = (straight, 0.0) if self.warp is None else self.warp.inverse(straight)
+        return moved, self.mixture.log_density(straight) + volume
 
 
 def _forward(warp: Warp | None, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:

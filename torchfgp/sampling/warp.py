@@ -19,7 +19,8 @@ def _edges(size: int) -> np.ndarray:
 def _add_features(features: np.ndarray, squashed: np.ndarray, j: int, first: int, column: np.ndarray) -> None:
     """Write the rows that coordinate j, `column (N,)`, adds to `squashed (P, N)` and `features (F, N)`."""
     squashed[j] = features[first + 1] = 2 * np.tanh(column / 2)
-    features[first], features[first + 2], features[first + 3] = column, squashed[j] ** 2, column**2
+    features[first], features[first + 2] = column, squashed[j] ** 2
+    features[first + 3] = np.minimum(column**2, 64.0)  # unbounded, squares of squares would overflow in the far tails
     if j < _MOST_CROSSED:
         np.multiply(squashed[:j], squashed[j], out=features[first + 4 : first + 4 + j])
 
