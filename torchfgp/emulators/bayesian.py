@@ -18,6 +18,7 @@ from torchfgp._checks import (
     require_device,
     require_memory,
 )
+from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
 from torchfgp._support import warn
 from torchfgp.bases.pca import PCA
@@ -29,7 +30,9 @@ from torchfgp.emulators.fields import SCALINGS, Field
 from torchfgp.emulators.inputs import InputSpace
 from torchfgp.emulators.outputs import OutputSpace
 from torchfgp.emulators.prediction import Prediction
+from torchfgp.emulators.queries import moments_in_blocks
 from torchfgp.emulators.runs import Runs
+from torchfgp.emulators.summary import Summary
 from torchfgp.emulators.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, WeightModel, kernels
@@ -102,6 +105,7 @@ class BayesianEmulator(BaseEmulator):
         transform: "log", "log1p", "asinh", "logit" or a pair (forward, inverse), to emulate on that scale.
         device: Where the work is done; by default where the data are.
         seed: Decides every random step.
+        executor: A Dask `Client` or `concurrent.futures` executor, for blocks of outputs and of queries.
 
     Attributes:
         posterior_: The draws: "scales" (chains, draws, R, d), "amplitude" and "nugget" (chains, draws, R), and
@@ -110,11 +114,12 @@ class BayesianEmulator(BaseEmulator):
         ess_: The least effective sample size.
     """
 
-    _learned = ("inputs_", "outputs_", "model_", "runs_", "posterior_", "rhat_", "ess_")
+    _learned = ("inputs_", "outputs_", "model_", "runs_", "summary_", "posterior_", "rhat_", "ess_")
     inputs_: InputSpace
     outputs_: OutputSpace
     model_: MixtureModel
     runs_: Runs
+    summary_: Summary
 
     def __init__(
         self,
@@ -131,6 +136,7 @@ class BayesianEmulator(BaseEmulator):
         transform: Any = None,
         device: Device = None,
         seed: int = 0,
+        executor: Any = None,
     ) -> None:
         if not isinstance(basis, PCA | ThinPlate | None):
             raise InputError(f"basis must be a bases.PCA or a bases.ThinPlate, not a {type(basis).__name__}")
@@ -144,6 +150,7 @@ class BayesianEmulator(BaseEmulator):
         self.draws = None if draws is None else require_count(draws, "draws", 8)
         self.scaling, self.transform = require_choice(scaling, "scaling", SCALINGS), transform
         self.device, self.seed = require_device(device), require_count(seed, "seed", 0)
+        self.executor = require_executor(executor)
 
     @torch.inference_mode(False)
     def fit(self, x: Any, y: Any, coords: Any = None) -> Self:
@@ -161,7 +168,8 @@ class BayesianEmulator(BaseEmulator):
         positions = np.stack(sampler.draws, 1)
         log_error = field.unit.new_tensor(positions[..., -1])
         blocks = field.unit.new_tensor(positions[..., :-1]).unflatten(-1, sampler.blocks.shape[1:])
-        self.model_ = self._mixture(field, posterior, blocks.flatten(0, 1), log_error.flatten())
+        model = self._mixture(field, posterior, blocks.flatten(0, 1), log_error.flatten())
+        self.model_, self.summary_ = model, self._summary(field, space, model)
         self.inputs_, self.outputs_, self.runs_ = field.inputs, space, field.runs
         self.posterior_ = {"scales": blocks[..., :-2].exp(), "amplitude": blocks[..., -2].exp()}
         self.posterior_ |= {"nugget": blocks[..., -1].exp(), "error_variance": log_error.exp()}
@@ -178,12 +186,31 @@ class BayesianEmulator(BaseEmulator):
 
     def predict(self, x: Any, coords: Any = None) -> Prediction:
         """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
-        return Prediction(self.outputs_.at(coords), *self.model_.moments(self.inputs_.queries(x)))
+        unit, outputs = self.inputs_.queries(x), self.outputs_.at(coords)
+        return Prediction(
+            outputs, *moments_in_blocks(self.model_, unit, len(self.model_.members.groups), self.executor)
+        )
+
+    def summary(self) -> Summary:
+        """Each input's relevance, and the leave-one-out error and coverage. Only repeated runs reveal noise to it."""
+        return self.summary_
+
+    def _summary(self, field: Field, space: OutputSpace, model: MixtureModel) -> Summary:
+        """Runs are left out of each draw's GPs, but not of the posterior, so the errors are somewhat optimistic."""
+        members = model.members
+        moments = model._pooled(*members.leave_one_out(torch.arange(len(model.x), device=model.x.device)))
+        scales = torch.stack([group.scales for group in members.groups]).unflatten(0, (-1, model.rank))
+        nuggets = members.nuggets.reshape(-1, model.rank).median(0).values.tolist()
+        return field.summary(
+            space, field.held_out(space, *moments), kernel=self.kernel, nuggets=nuggets, scales=scales, rescaled=False
+        )
 
     def _posterior(self, field: Field) -> tuple[BasisPosterior, OutputSpace]:
         values, (count, size), basis = field.values, field.values.shape, self.basis or PCA(variance=0.99)
         if isinstance(basis, PCA):
-            axes = basis.axes(Rows(values, values.device), float(values.square().sum()), self.seed)
+            axes = basis.axes(
+                Rows(values, values.device, executor=self.executor), float(values.square().sum()), self.seed
+            )
         else:
             assert field.blank.coords is not None
             functions = basis.build(field.blank.coords)
@@ -194,13 +221,13 @@ class BayesianEmulator(BaseEmulator):
         needed = (3 * self.chains * rank + _FEWEST_KEPT * rank + field.unit.shape[1]) * count**2
         require_memory(needed, f"MCMC on {rank} GPs of {count:,} runs", "use Emulator", values.device)
         sd = scores.square().mean(0).sqrt().clamp_min(1e-12)
-        squares = torch.addmm(values, scores, axes, alpha=-1).square_()
-        space = field.space(sd[:, None] * axes, squares.mean(0), math.inf)
+        residual, runs = field.missed(axes), len(field.unmerged)
+        space = field.space(sd[:, None] * axes, residual, math.inf)
         if isinstance(basis, ThinPlate):
             smooth = field.profiles @ axes.T @ inverse
             space = field.everywhere(space, functions, evaluated, smooth, mixing=sd[:, None] * inverse)
         gaps = (field.unit.T[:, :, None] - field.unit.T[:, None]).square()
-        missed, spare = float(squares.sum(1) @ (1 / field.looseness)), count * (size - rank)
+        missed, spare = runs * float(residual.sum()), runs * (size - rank)
         priors = Priors(self.correlation_prior, self.precision_prior, self.error_prior)
         return BasisPosterior(
             gaps, scores / sd, sd.square(), field.looseness, missed, spare, self.kernel, priors

@@ -42,7 +42,7 @@ class BasisPosterior:
         norms: The basis functions' squared norms (R,).
         looseness: Each run's multiple (n,) of the nugget and of the error variance.
         missed: The sum of squares that the basis leaves out.
-        spare: Its degrees of freedom, n (D - R).
+        spare: Its degrees of freedom: D - R for each run, repeats included.
     """
 
     gaps: Tensor

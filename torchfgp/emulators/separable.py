@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import Device, require_choice, require_count, require_device, require_memory
+from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
 from torchfgp._support import progress
 from torchfgp.emulators.base import BaseEmulator
@@ -15,9 +16,11 @@ from torchfgp.emulators.fields import SCALINGS, Field
 from torchfgp.emulators.inputs import InputSpace
 from torchfgp.emulators.outputs import OutputSpace
 from torchfgp.emulators.prediction import Prediction
+from torchfgp.emulators.queries import moments_in_blocks
 from torchfgp.emulators.runs import Runs
 from torchfgp.emulators.separable_outputs import SplineFamily, SplineModel, TensorModel
 from torchfgp.emulators.separable_search import Search, Validation
+from torchfgp.emulators.summary import Summary
 from torchfgp.emulators.transforms import Transform
 from torchfgp.emulators.variance import calibrated
 from torchfgp.errors import InputError
@@ -53,6 +56,7 @@ class SeparableEmulator(BaseEmulator):
         transform: "log", "log1p", "asinh", "logit" or a pair (forward, inverse), to emulate on that scale.
         device: Where the work is done; by default where the data are.
         seed: Decides the samples of runs and outputs that stand in for large ensembles during estimation.
+        executor: A Dask `Client` or `concurrent.futures` executor, for blocks of outputs and of queries.
 
     Attributes:
         rank_: The rank in use.
@@ -62,11 +66,22 @@ class SeparableEmulator(BaseEmulator):
         trials_: For each rank tried, its validation RMSE, or without validation runs its negative log-likelihood.
     """
 
-    _learned = ("inputs_", "outputs_", "model_", "runs_", "rank_", "output_scales_", "output_nugget_", "trials_")
+    _learned = (
+        "inputs_",
+        "outputs_",
+        "model_",
+        "runs_",
+        "summary_",
+        "rank_",
+        "output_scales_",
+        "output_nugget_",
+        "trials_",
+    )
     inputs_: InputSpace
     outputs_: OutputSpace
     model_: WeightModel
     runs_: Runs
+    summary_: Summary
 
     def __init__(
         self,
@@ -84,6 +99,7 @@ class SeparableEmulator(BaseEmulator):
         transform: Any = None,
         device: Device = None,
         seed: int = 0,
+        executor: Any = None,
     ) -> None:
         self.method = require_choice(method, "method", ("thin_plate", "tensor"))
         self.scale_matrix = require_choice(scale_matrix, "scale_matrix", ("empirical", "spatial"))
@@ -102,6 +118,7 @@ class SeparableEmulator(BaseEmulator):
         self.intervals = require_choice(intervals, "intervals", ("calibrated", "model"))
         self.isotropic, self.transform = isotropic, transform
         self.device, self.seed = require_device(device), require_count(seed, "seed", 0)
+        self.executor = require_executor(executor)
 
     @property
     def input_scales_(self) -> Tensor:
@@ -129,7 +146,7 @@ class SeparableEmulator(BaseEmulator):
         scales, nugget = logs[: search.inputs].exp(), float(logs[search.inputs].exp())
         group = Group(scales * field.inputs.varying, self.kernel, nugget, 0, len(fitted.amplitude))
         gp = WeightModel(field.unit, fitted.weights, [group], counts=field.counts, amplitude=fitted.amplitude)
-        space = _calibrated(fitted.space, gp, field) if self.intervals == "calibrated" else fitted.space
+        space, self.summary_ = self._assessed(field, fitted.space, gp)
         self.inputs_, self.outputs_, self.model_, self.runs_ = field.inputs, space, gp, field.runs
         self.rank_, self.output_scales_ = model.rank, spatial.scales
         self.output_nugget_ = float(spatial.nugget) if model.dimension else None
@@ -140,7 +157,28 @@ class SeparableEmulator(BaseEmulator):
 
     def predict(self, x: Any, coords: Any = None) -> Prediction:
         """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
-        return Prediction(self.outputs_.at(coords), *self.model_.moments(self.inputs_.queries(x)))
+        unit, outputs = self.inputs_.queries(x), self.outputs_.at(coords)
+        return Prediction(outputs, *moments_in_blocks(self.model_, unit, 1, self.executor))
+
+    def summary(self) -> Summary:
+        """Each input's relevance, and the leave-one-out error and coverage. Only repeated runs reveal noise to it."""
+        return self.summary_
+
+    def _assessed(self, field: Field, space: OutputSpace, model: WeightModel) -> tuple[OutputSpace, Summary]:
+        """The space, with any inflation and tails that the leave-one-out errors call for, and the summary."""
+        (group,), rescaled = model.groups, self.intervals == "calibrated"
+        held_out = field.held_out(space, *model.leave_one_out(torch.arange(len(model.x), device=model.x.device)))
+        if rescaled:
+            inflation, dof = calibrated(*held_out)
+            space = dataclasses.replace(space, inflation=inflation, dof=dof)
+        return space, field.summary(
+            space,
+            held_out,
+            kernel=self.kernel,
+            nuggets=[group.nugget],
+            scales=group.scales[None, None],
+            rescaled=rescaled,
+        )
 
     def _models(self, field: Field) -> list[SplineModel] | list[TensorModel]:
         coords = field.blank.coords
@@ -175,11 +213,3 @@ class SeparableEmulator(BaseEmulator):
                 raise
             return search, trials, True
         return search, trials, False
-
-
-def _calibrated(space: OutputSpace, model: WeightModel, field: Field) -> OutputSpace:
-    """The space with the inflation and the tails that the leave-one-out errors call for."""
-    mean, variance = model.leave_one_out(torch.arange(len(model.x), device=model.x.device))
-    errors = torch.addmm(field.values * field.scale, mean, space.basis, alpha=-1)
-    inflation, dof = calibrated(errors, torch.addmm(space.residual_variance, variance, space.basis.square()))
-    return dataclasses.replace(space, inflation=inflation, dof=dof)

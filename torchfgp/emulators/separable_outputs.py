@@ -144,7 +144,7 @@ class SplineModel:
             weights, mixing, amplitude = solve_lower(factor, coefficients.T).T, factor.T, tau.repeat(self.rank)
         frame = self.family.frame @ self.frame  # (D, R)
         values = (frame @ self.triangle).T
-        residual = torch.addmm(field.values, self.scores, frame.T, alpha=-1).square_().mean(0)
+        residual = field.missed(frame.T)
         smooth = self._coefficients(field.profiles @ frame)
         space = field.everywhere(
             field.space(mixing @ values, residual, dof), self.functions, values, smooth, mixing=mixing
@@ -194,7 +194,7 @@ class TensorModel:
         field, settings = self.field, (spatial.kernel, spatial.scales, float(spatial.nugget))
         functions = KrigingFunctions.of(self.lattice, self.low, self.extent, *settings, self.rank)
         values, (_, tau, dof) = functions(self.coords), self._evidence(runs, spatial)
-        total = float(tau * runs.diagonal().max())  # a new run's variance, nugget included
+        total = float(tau * (1 + (runs[0, 0] - 1) / field.looseness[0]))  # a single new run's variance, nugget included
         space = field.space(values, total * functions.unexplained(values), dof)
         smooth = functions.weights(field.profiles[:, self.order])
         space = field.everywhere(space, functions, values, smooth, amplitude=total)
