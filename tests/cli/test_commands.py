@@ -33,10 +33,11 @@ def test_predictions_match_the_simulator_whatever_the_blocks_and_column_order(ru
     x = np.random.default_rng(1).uniform([1.1, 0.1], [1.9, 0.9], (7, 2))
     write_table("q.csv", x[:, ::-1], names=["RATE", "Mass"])
     monkeypatch.setattr(_predict, "_BLOCK_VALUES", 3 * 64)
-    assert run("predict model.fgp --inputs q.csv --out p.csv --sd --interval 0.9 --quiet") == ("", "")
+    assert run("predict model.fgp --inputs q.csv --out p.csv --median --sd --interval 0.9 --quiet") == ("", "")
     np.testing.assert_allclose(np.loadtxt("p.csv", delimiter=",", skiprows=1), simulator(x), atol=1e-3)
     prediction = fgp.load("model.fgp").predict(x)
-    for name, expected in zip(("sd", "low", "high"), (prediction.sd, *prediction.interval(0.9)), strict=True):
+    parts = prediction.median, prediction.sd, *prediction.interval(0.9)
+    for name, expected in zip(("median", "sd", "low", "high"), parts, strict=True):
         np.testing.assert_allclose(read_table(f"p_{name}.csv").values, expected, atol=1e-7)
     np.testing.assert_array_equal(read_table("p.csv").coords, read_table("y.csv").coords)
 
@@ -63,6 +64,21 @@ def test_every_method_fits_and_predicts(run, simulator, method):
     write_table("q.csv", [[1.5, 0.5]], names=["mass", "rate"])
     run("predict new.fgp --inputs q.csv --out p.npy")
     np.testing.assert_allclose(np.load("p.npy"), simulator(np.array([[1.5, 0.5]])), atol=0.05)
+
+
+def test_warping_can_be_switched_off_but_not_by_text(run, no_report):
+    x = read_table("x.csv").values
+    write_table("y.csv", np.log(x[:, 1:] + 0.01) + x[:, :1])
+    assert "warped inputs" in run(f"{FIT} --options kernel=matern52").out
+    assert "rate" in fgp.load("new.fgp").summary().bends
+    run(f"{FIT} --options kernel=matern52 warp=false")
+    assert not fgp.load("new.fgp").summary().bends
+    study = '[fit]\ninputs = "x.csv"\noutputs = "y.csv"\noptions = { kernel = "matern52", warp = false }\n'
+    Path("study.toml").write_text(study)
+    run("run study.toml --out study")
+    (saved,) = Path("study").glob("*.fgp")
+    assert not fgp.load(saved).summary().bends
+    assert "warp must be true or false" in run(f"{FIT} --options warp=False", status=2).err
 
 
 def test_outputs_are_joined_scaled_lazy_or_a_folder(run, simulator):

@@ -39,15 +39,18 @@ def _make(job: Job, method: str, options: Settings) -> Any:
         "on-site": (emulators.OnSiteEmulator, {}),
     }
     maker, preset = makers[method]
-    keywords = {*inspect.signature(maker).parameters, *inspect.signature(getattr(maker, "__self__", maker)).parameters}
-    known = sorted(keywords - {*_FROM_THE_JOB, *preset, "options", "estimator"})
-    for key in options:
+    keywords = {
+        **inspect.signature(getattr(maker, "__self__", maker)).parameters,
+        **inspect.signature(maker).parameters,
+    }
+    known = sorted(keywords.keys() - {*_FROM_THE_JOB, *preset, "options", "estimator"})
+    for key, value in options.items():
         if key not in known:
             raise InputError(f"the {method} method has no option {key!r}; {did_you_mean(key, known)}")
+        if isinstance(keywords[key].default, bool) and not isinstance(value, bool):  # any text would count as true
+            raise InputError(f"the option {key} must be true or false, in lower case and unquoted, not {value!r}")
     if "basis" in options:
         options = options | {"basis": _read_basis(options["basis"])}
-    if job.scheduler is not None and "executor" not in keywords:
-        job.show_warning(f"the {method} method fits in this process, and does not use the scheduler")
     return maker(**preset, **options, **{key: getattr(job, key) for key in _FROM_THE_JOB if key in keywords})
 
 

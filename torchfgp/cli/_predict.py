@@ -31,9 +31,14 @@ def _header(emulator: Any, coords: Any) -> list[str]:
     return ["y" + "_".join(map(str, index)) for index in itertools.product(*map(range, outputs.shape))]
 
 
+def _extras(settings: Settings) -> list[str]:
+    """The attributes of a prediction that are wanted besides its mean."""
+    return [name for name in ("median", "sd") if settings[name]]
+
+
 def _paths(settings: Settings, out: Path) -> list[Path]:
     """The file of means, and those that the settings add to it."""
-    endings = ["", *(["_sd"] if settings["sd"] else []), *(["_low", "_high"] if settings["interval"] else [])]
+    endings = ["", *(f"_{name}" for name in _extras(settings)), *(["_low", "_high"] if settings["interval"] else [])]
     return [out.with_stem(out.stem + ending) for ending in endings]
 
 
@@ -52,7 +57,7 @@ def predict(job: Job, emulator: Any, settings: Settings, out: Path) -> None:
         stack.enter_context(warnings.catch_warnings(action="ignore", category=ExtrapolationWarning))
         for start in range(0, len(queries), step):
             prediction = emulator.predict(queries.values[start : start + step], **where)
-            blocks = [prediction.mean, *([prediction.sd] if settings["sd"] else [])]
+            blocks = [getattr(prediction, name) for name in ("mean", *_extras(settings))]
             blocks += prediction.interval(settings["interval"]) if settings["interval"] else ()
             for write, block in zip(writers, blocks, strict=True):
                 write(block)

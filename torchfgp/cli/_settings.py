@@ -131,7 +131,7 @@ STEPS = {
         "outputs": Setting(FILES, "one row a run, joined side by side; or a folder with a file a run", required=True),
         "coords": Setting(FILES, "where the outputs lie, one row an output"),
         "method": Setting(TEXT, "the kind of emulator", "default", choices=METHODS),
-        "options": Setting(PAIRS, "keywords of that emulator in Python, such as neighbors=80 transform=log"),
+        "options": Setting(PAIRS, "keywords of that emulator in Python, such as neighbors=80 transform=log warp=false"),
         "controls": Setting(NAMES, "for on-site: the inputs that say which site a run belongs to"),
     },
     "validate": {
@@ -162,6 +162,9 @@ STEPS = {
     "predict": {
         "inputs": Setting(FILES, "the queries, one row each", required=True),
         "coords": Setting(FILES, "predict at these points of the output domain"),
+        "median": Setting(
+            FLAG, "also write medians, steadier under a transform, to a file that ends in _median", False
+        ),
         "sd": Setting(FLAG, "also write standard deviations, to a file that ends in _sd", False),
         "interval": Setting(LEVEL, "also write intervals of this level, to files that end in _low and _high"),
     },
