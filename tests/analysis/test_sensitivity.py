@@ -24,6 +24,24 @@ def test_ishigami():
     assert float(found.variance) == pytest.approx(variance, rel=0.02)
 
 
+def test_inputs_stay_uniform_in_the_users_units_when_the_emulator_warps_them():
+    """y = b log a, with a uniform on [0.01, 1] and b on [0, 2]; the design is uniform in log a."""
+    unit = fgp.designs.latin_hypercube(80, 2).numpy()
+    unit[:2] = [[0, 0], [1, 1]]
+    a, b = 0.01 ** unit[:, 0], 2 * unit[:, 1]
+    emulator = fgp.Emulator(kernel="matern72").fit(np.c_[a, b], b * np.log(a))
+    assert emulator.summary().bends["x0"] > 2
+    log = math.log(0.01)
+    mean = -1 - 0.01 * log / 0.99
+    spread = (2 - 0.01 * (log**2 - 2 * log + 2)) / 0.99 - mean**2
+    alone, both = np.array([spread, mean**2 / 3]), spread / 3
+    found = analysis.sobol(emulator, samples=2**14)
+    np.testing.assert_allclose(found.first, alone / (alone.sum() + both), atol=0.01)
+    np.testing.assert_allclose(found.total, (alone + both) / (alone.sum() + both), atol=0.01)
+    assert float(found.variance) == pytest.approx(alone.sum() + both, rel=0.01)
+    assert len(analysis.cross_validate(emulator).rows) == 80
+
+
 @pytest.fixture(scope="module")
 def blend(quick):
     """log y = t a + (1 - t) b + a b, with a and b uniform on [-1, 1]."""
