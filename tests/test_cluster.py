@@ -1,7 +1,9 @@
+import multiprocessing
+import operator
 import os
 import signal
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
@@ -90,3 +92,11 @@ def test_ranges_cover_every_item_once_in_several_threads(monkeypatch):
 
     _parallel.run_ranges(work, 101, 10_000)
     assert sorted(seen) == list(range(101))
+
+
+def test_a_process_pool_leaves_the_parents_arrays_alone():
+    model = torch.arange(100_000.0)
+    view = model.numpy()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert list(_parallel.run_tasks(pool, operator.getitem, model, [7])) == [7]
+    assert view.ctypes.data == model.data_ptr() and not model.is_shared()

@@ -27,7 +27,6 @@ assert "faiss" not in sys.modules and "KMP_DUPLICATE_LIB_OK" not in os.environ
 child = os.fork()
 if child == 0:
     signal.alarm(20)  # a hang ends the child
-    torch.set_num_threads(1)  # torch's own OpenMP threads do not survive a fork
     os._exit(0 if np.allclose(emulator.predict(queries).mean.numpy(), expected) else 1)
 status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 assert status == 0, "the child hung" if status == -signal.SIGALRM else f"the child ended with {status}"

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgp._parallel import is_forked
 from torchfgp._support import did_you_mean, listing
 from torchfgp.errors import InputError, TooLargeError
 
@@ -20,6 +21,8 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
 
     The device is `device` if given, else the tensor's own, else the CPU. Gradients flow through.
     """
+    if is_forked() and torch.get_num_threads() > 1:
+        torch.set_num_threads(1)  # torch would wait for ever for its parent's threads
     if isinstance(value, Tensor):
         if value.is_complex():
             raise InputError(f"{name} is complex; pass its real and imaginary parts as separate columns")
@@ -28,7 +31,7 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
         raise InputError(f"{name} is None; pass an array of numbers")
     try:
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         elif hasattr(value, "isna") and hasattr(value, "to_numpy"):
             value = _frame_values(value, name)
         array = np.asarray(value)

@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import os
+import pickle
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -14,7 +15,13 @@ from torchfgp.errors import InputError
 
 Result = TypeVar("Result")
 _pools: dict[int, concurrent.futures.ThreadPoolExecutor] = {}  # by process, since threads do not survive a fork
+_FIRST_PROCESS = os.getpid()
 _WORTH_A_THREAD = 400_000  # floating-point operations
+
+
+def is_forked() -> bool:
+    """Whether this process was forked from one that had imported torchfgp."""
+    return os.getpid() != _FIRST_PROCESS
 
 
 def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> None:
@@ -84,4 +91,18 @@ def _submitter(executor: Any, function: Callable[[Any, Any], Any], shared: Any) 
     """How to start an item's task, and how many tasks keep every worker busy."""
     if hasattr(executor, "scatter"):
         return lambda item: ClusterTask(executor, function, shared, item), 2 * max(2, sum(executor.nthreads().values()))
-    return lambda item: executor.submit(function, shared, item), 2 * (os.cpu_count() or 1)
+    ahead = 2 * (os.cpu_count() or 1)
+    if isinstance(executor, concurrent.futures.ProcessPoolExecutor):
+        packed = _ByValue(shared)
+        return lambda item: executor.submit(function, packed, _ByValue(item)), ahead
+    return lambda item: executor.submit(function, shared, item), ahead
+
+
+class _ByValue:
+    """Arrives as a copy. A process pool would move tensors to shared memory, and free what their NumPy views see."""
+
+    def __init__(self, content: Any) -> None:
+        self._packed = pickle.dumps(content)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._packed,)

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchfgp as fgp
-from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError, TooLargeError
+from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError, NumericalError, TooLargeError
 from torchfgp.scores import coverage, rmse
 
 
@@ -29,6 +29,7 @@ def quick(**options):
         (lambda x, y: (x * 0, y), "at least two different runs"),
         (lambda x, y: (x, y + 1j), "real numbers"),
         (lambda x, y: (x, None), "y is None"),
+        (lambda x, y: (x, y * 1e-170), "too small"),
         (lambda x, y: (pd.DataFrame({"a": x[:, 0], "alloy": ["Al", "Cu"] * 45}), y), "column 'alloy' of x"),
     ],
 )
@@ -49,6 +50,7 @@ def test_bad_data_is_refused_with_its_place_and_leaves_an_earlier_fit_alone(curv
         ({"transform": "sqrt"}, "transform"),
         ({"basis": 8}, "PCA"),
         ({"seed": 0.5}, "seed"),
+        ({"warp": "false"}, "warp"),
         ({"device": "abacus"}, "device"),
     ],
 )
@@ -199,3 +201,23 @@ def test_requests_that_cannot_fit_are_refused_with_their_size(curves):
     x = np.random.default_rng(0).random(500_000)
     with pytest.raises(TooLargeError, match=r"exact GP on 500,000 runs.*neighbors"):
         quick(neighbors="all").fit(x, x)
+
+
+def test_gaps_in_repeated_runs_are_not_taken_for_noise(curves):
+    _, x, y, _, _ = curves
+    rows = np.r_[np.arange(40), np.arange(10)]
+    gappy = np.where((np.arange(50)[:, None] >= 40) & (np.arange(24) < 6), np.nan, y[rows])
+    assert quick().fit(x[rows], gappy).summary().noise_sd == 0
+    noisy = y[rows] + np.random.default_rng(0).normal(0, 0.05, (50, 24))
+    noisy[20:23, 8:] = np.nan
+    with pytest.warns(DataWarning, match="different outputs"):
+        assert 0.03 < quick().fit(x[rows], noisy).summary().noise_sd < 0.07
+
+
+def test_a_group_that_cannot_be_factored_is_named(curves):
+    class Indefinite(pytest.importorskip("gpytorch").kernels.RBFKernel):
+        def forward(self, a, b, **options):
+            return 1 + 50 * torch.cdist(a, b)
+
+    with pytest.raises(NumericalError, match="of weight 0 to 2 cannot be factored; check the kernel"):
+        quick(kernel=Indefinite(), basis=fgp.bases.PCA(3)).fit(curves[1], curves[2])

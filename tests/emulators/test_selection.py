@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchfgp as fgp
-from torchfgp.emulators import selection, variance
+from torchfgp.emulators import selection, trials, variance
 from torchfgp.errors import ConvergenceWarning
 from torchfgp.scores import coverage, rmse
 
@@ -59,8 +59,8 @@ def test_accuracy_has_no_cliff_at_any_size_threshold(monkeypatch):
 
 
 def test_a_race_on_part_of_a_large_ensemble_ends_on_all_of_it(monkeypatch):
-    monkeypatch.setattr(selection, "_RACE_RUNS", 1000)
-    monkeypatch.setattr(selection, "_POOL", 900)
+    monkeypatch.setattr(trials, "_RACE_RUNS", 1000)
+    monkeypatch.setattr(trials, "_POOL", 900)
     x, y = fgp.simulators.ishigami.ensemble(5000)
     emulator, x_test = fgp.Emulator(neighbors=40).fit(x, y), uniform(300, 3, 1)
     assert len(emulator.model_.x) == 5000

@@ -41,9 +41,12 @@ def test_the_score_gradient_matches_finite_differences(ordered):
 
 def test_ordered_conditionals_on_all_earlier_runs_are_the_exact_likelihood():
     ordered, logs = problem(ordered=True), parameters(groups())
-    by_parts = ordered.score(groups(), logs, ordered.neighbors(groups(), 39))
-    for part, whole in zip(by_parts, ordered._exact_score(groups(), logs), strict=False):
-        np.testing.assert_allclose(part, whole, atol=1e-8)
+    variance, squared = ordered.evaluate(groups(), logs, ordered.neighbors(groups(), 39))[..., 0]
+    value, gradient = ordered._exact_score(groups(), logs)
+    np.testing.assert_allclose(2 * value, np.log(variance).mean(1) + np.log((squared / variance).mean(1)))
+    for k, step in enumerate(1e-6 * np.eye(4)):
+        up, down = (ordered._exact_score(groups(), logs + sign * step)[0] for sign in (1, -1))
+        np.testing.assert_allclose(gradient[:, k], (up - down) / 2e-6, atol=1e-7)
 
 
 @pytest.mark.parametrize("ordered", [False, True])

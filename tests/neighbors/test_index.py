@@ -69,7 +69,7 @@ def test_faiss_is_chosen_only_for_many_effective_dimensions_and_never_where_it_i
     assert index.choose_search(points, equal) == "faiss"
     assert index.choose_search(points, equal * 0.7 ** torch.arange(64)) == "tree"
     with monkeypatch.context() as forked:
-        forked.setattr(index, "_FIRST_PROCESS", -1)
+        forked.setattr(index, "is_forked", lambda: True)
         assert index.choose_search(points, equal) == "tree"
     monkeypatch.setattr(sys, "platform", "darwin")
     assert index.choose_search(points, equal) == "tree"

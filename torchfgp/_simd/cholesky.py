@@ -224,6 +224,32 @@ def factorise(
 
 
 @routine
+def correlate_with_slopes(values: np.ndarray, slopes: np.ndarray, start: int, stop: int, form: np.ndarray) -> None:
+    """`correlate`, which also writes the derivatives in the squared distances."""
+    for i in range(start, stop, 2):
+        a, b = correlation_and_slope(load(values, i), form), correlation_and_slope(load(values, i + 1), form)
+        store(values, i, a[0])
+        store(values, i + 1, b[0])
+        store(slopes, i, a[1])
+        store(slopes, i + 1, b[1])
+
+
+@routine
+def factorise_with_slopes(buffers: tuple, d: int, strips: int) -> None:
+    """`factorise`, which also keeps each correlation's slope, laid out like the factor."""
+    points, factor, slopes, form, diagonal, jitter = buffers
+    store(jitter, 0, splat(0.0))
+    while True:
+        held = ALL_LANES
+        for strip in range(strips):
+            squared_distances(factor, strip_start(strip), points, d, strip)
+            correlate_with_slopes(factor, slopes, strip_start(strip), strip_start(strip + 1), form)
+            held &= factor_strip(factor, strip, diagonal)
+        if not raise_jitter(jitter, diagonal, 4 * strips, held):
+            return
+
+
+@routine
 def backward_solve(rows: np.ndarray, at: int, factor: np.ndarray, strips: int) -> None:
     """Replace one row b of a strip, whose entry k is vector `at + 4 k`, by L^-T b."""
     for strip in range(strips - 1, -1, -1):

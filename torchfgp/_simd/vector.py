@@ -9,14 +9,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from torchfgp._simd.compile import inlined
+from torchfgp._simd.compile import inlined, njit
 
 LANES = 8
 Vector = Any  # a value of the numba type `_vector`
@@ -43,20 +42,19 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.gep(builder.bitcast(data, _DOUBLES.as_pointer()), [arguments[1]])
 
 
-@intrinsic
-def load(typing: Any, buffer: Any, index: Any) -> Any:
-    """Vector `index` of a buffer."""
+def _load(typing: Any, buffer: Any, index: Any) -> Any:
     return _vector(buffer, types.int64), lambda c, b, s, a: b.load(_address(c, b, s, a), align=8, typ=_DOUBLES)
 
 
-@intrinsic
-def store(typing: Any, buffer: Any, index: Any, value: Any) -> Any:
-    """Write vector `index` of a buffer."""
-
+def _store(typing: Any, buffer: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
     return types.void(buffer, types.int64, _vector), emit
+
+
+load: Any = intrinsic(_load)  # load(buffer, index)
+store: Any = intrinsic(_store)  # store(buffer, index, vector)
 
 
 def _operation(signature: Any, emit: Callable[..., Any]) -> Any:
@@ -132,7 +130,7 @@ def exp_negative(x: Vector) -> Vector:
     return total * _power_of_two(shifted)
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+@njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 def scratch(vectors: int) -> np.ndarray:
     """An uninitialised buffer that starts on a cache line."""
     memory = np.empty((vectors + 1) * LANES)

@@ -1,6 +1,7 @@
 """Checking a fitted model against runs left out one at a time: its error, its coverage and the simulator's noise."""
 
 import math
+import statistics
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def assess(
     if options.intervals == "calibrated":
         inflation, dof = calibrated(errors, variances)
         halves = (slice(0, None, 2), slice(1, None, 2))
-        coverage = np.mean(
+        coverage = statistics.fmean(
             [
                 _coverage(errors[a], variances[a], *calibrated(errors[b], variances[b]))
                 for a, b in (halves, halves[::-1])

@@ -8,10 +8,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, require_choice, require_count, require_device, require_memory
-from torchfgp._parallel import require_executor, run_tasks
+from torchfgp._checks import Device, require_choice, require_count, require_device
+from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
-from torchfgp._support import progress
 from torchfgp.bases.pca import PCA
 from torchfgp.emulators.base import BaseEmulator
 from torchfgp.emulators.fitting import Fit
@@ -19,6 +18,7 @@ from torchfgp.emulators.inputs import InputSpace
 from torchfgp.emulators.local_svd_full import SingularValuePCA
 from torchfgp.emulators.outputs import OutputSpace
 from torchfgp.emulators.prediction import Prediction
+from torchfgp.emulators.queries import moments_in_blocks
 from torchfgp.emulators.runs import Runs
 from torchfgp.emulators.scaling import SCALINGS
 from torchfgp.emulators.summary import Summary
@@ -49,7 +49,8 @@ class Emulator(BaseEmulator):
             on the torch path, on inputs divided by their ranges, with its own parameters as they are.
         neighbors: Runs that each query is conditioned on, or "all" for the exact GP.
         nugget: The variance added to each run, as a share of the GP's.
-        ranges: The distance along each input, in its own units, that counts as 1 in the kernel.
+        ranges: The distance along each input, in its own units, that counts as 1 in the kernel. Ranges mean
+            something only for one kernel, so they fix it too: "matern52", unless it is given.
         warp: Whether to stretch the end of an input where the simulator changes fastest, if that predicts better.
             Fixed `ranges` and the papers' estimators never do.
         estimator: None for leave-one-out estimation. `flagp` and `scaled_vecchia` set their papers' estimators.
@@ -109,7 +110,7 @@ class Emulator(BaseEmulator):
         self.windows = None if windows is None else require_count(windows, "windows")
         self.kernel = kernel if kernel == "auto" else kernels.require_kernel(kernel)
         self.neighbors: Any = neighbors if neighbors in (None, "all") else require_count(neighbors, "neighbors")
-        self.nugget, self.warp = nugget, bool(warp)
+        self.nugget, self.warp = nugget, warp
         self.scaling = require_choice(scaling, "scaling", SCALINGS)
         self.intervals = require_choice(intervals, "intervals", ("calibrated", "model"))
         self.search, self.backend = (
@@ -124,6 +125,8 @@ class Emulator(BaseEmulator):
         self._check_together()
 
     def _check_together(self) -> None:
+        if self.warp not in (True, False):
+            raise InputError(f"warp must be True or False, not {self.warp!r}")
         if self.transform is not None:
             Transform(self.transform)
         if self.nugget is not None and not (isinstance(self.nugget, numbers.Real) and 0 <= self.nugget < math.inf):
@@ -164,7 +167,7 @@ class Emulator(BaseEmulator):
         """
         from torchfgp.gp.subsets import SubsetEstimator
 
-        paper = {"groups": "separate", "kernel": "gaussian", "scaling": "overall", "intervals": "model"}
+        paper: dict[str, Any] = {"groups": "separate", "kernel": "gaussian", "scaling": "overall", "intervals": "model"}
         paper |= {"basis": _truncated(components, variance, 0.99)}
         estimator = SubsetEstimator(subset=subset, replicates=replicates, sampling=sampling)
         return cls(neighbors=neighbors, nugget=nugget, estimator=estimator, **paper | options)
@@ -200,7 +203,7 @@ class Emulator(BaseEmulator):
         """
         from torchfgp.gp.vecchia import VecchiaEstimator
 
-        paper = {"groups": "separate", "kernel": "matern72", "scaling": "overall", "intervals": "model"}
+        paper: dict[str, Any] = {"groups": "separate", "kernel": "matern72", "scaling": "overall", "intervals": "model"}
         paper |= {"basis": _truncated(components, variance, 0.9999)}
         fit_neighbors = require_count(fit_neighbors, "fit_neighbors")
         estimator = VecchiaEstimator(fit_neighbors, subsample, trend, iterations, inert_range, correct_variance)
@@ -231,14 +234,8 @@ class Emulator(BaseEmulator):
             coords: Where the outputs lie: (outputs,), (outputs, dimensions), or a tuple of axes.
             warm_start: Start the search for hyperparameters from the last fit's.
         """
-        with torch.no_grad():
-            fit = Fit(
-                self, x, y, coords, (self.start_, self.inputs_) if warm_start and "start_" in vars(self) else None
-            )
-            vars(self).update(fit.run())
-        if fit.interrupted:
-            raise KeyboardInterrupt
-        return self
+        previous = (self.start_, self.inputs_) if warm_start and "start_" in vars(self) else None
+        return self._learn(Fit(self, x, y, coords, previous))
 
     def predict(
         self, x: Any, coords: Any = None, *, neighbors: int | None = None, noise: bool = True, joint: bool = False
@@ -254,9 +251,6 @@ class Emulator(BaseEmulator):
         """
         unit, outputs, model = self.inputs_.queries(x), self.outputs_.at(coords), self.model_
         neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
-        require_memory(
-            6 * len(unit) * len(outputs.basis), f"{len(unit):,} predictions", "predict in blocks of rows", unit.device
-        )
         if not noise and self.summary_.noise_sd:
             outputs = dataclasses.replace(outputs, residual_variance=torch.zeros_like(outputs.mean))
         if joint:
@@ -264,15 +258,8 @@ class Emulator(BaseEmulator):
 
             mean, variance, correlate = joint_moments(model, unit, neighbors, noise=noise)
             return Prediction(outputs, mean, variance, joint=correlate)
-        executor = None if unit.requires_grad else self.executor
-        blocks, parts = unit.split(max(256, 2**16 // len(model.groups) // (1 if executor is None else 8))), []
-        if len(blocks) == 1:
-            return Prediction(outputs, *model.moments(unit, neighbors, noise=noise))
-        with progress("predicting", len(unit)) as bar:
-            for part in run_tasks(executor, _moments, model, ((block.clone(), neighbors, noise) for block in blocks)):
-                parts.append(part)
-                bar.update(len(part[0]))
-        return Prediction(outputs, *(torch.cat(column) for column in zip(*parts, strict=True)))
+        moments = moments_in_blocks(model, unit, len(model.groups), self.executor, neighbors=neighbors, noise=noise)
+        return Prediction(outputs, *moments)
 
     def update(self, x: Any, y: Any) -> Self:
         """Add runs (runs, inputs) and their outputs, keeping the basis and the hyperparameters."""
@@ -282,20 +269,20 @@ class Emulator(BaseEmulator):
 
     def refit(self) -> Self:
         """Fit again to every run so far, starting from the present hyperparameters."""
-        runs, outputs, names = self.runs_, self.outputs_, self.inputs_.names
+        runs, outputs = self.runs_, self.outputs_
         if not runs.whole:
             raise InputError(
                 "this ensemble is too large to be remembered; call fit(x, y, warm_start=True) with all runs"
             )
-        self.fit(runs.x, runs.y.reshape(-1, *outputs.shape), outputs.coords, warm_start=True)
-        self.runs_ = dataclasses.replace(self.runs_, failed_x=runs.failed_x, failed_rows=runs.failed_rows)
-        self.outputs_ = dataclasses.replace(self.outputs_, names=outputs.names)
-        self.inputs_ = dataclasses.replace(self.inputs_, names=names)
-        relevance = dict(zip(self.inputs_.labels, self.summary_.relevance.values(), strict=True))
-        bends = {self.inputs_.labels[int(label[1:])]: bend for label, bend in self.summary_.bends.items()}
-        self.summary_ = dataclasses.replace(
-            self.summary_, relevance=relevance, bends=bends, failed_rows=runs.failed_rows
-        )
+        fit = Fit(self, runs.x, runs.y.reshape(-1, *outputs.shape), outputs.coords, (self.start_, self.inputs_))
+        fit.inherit(self.inputs_.names, outputs.names, runs)
+        return self._learn(fit)
+
+    def _learn(self, fit: Fit) -> Self:
+        with torch.no_grad():
+            vars(self).update(fit.run())
+        if fit.interrupted:
+            raise KeyboardInterrupt
         return self
 
     def summary(self) -> Summary:
@@ -305,7 +292,3 @@ class Emulator(BaseEmulator):
 
 def _truncated(components: int | None, variance: float | None, usual: float) -> Any:
     return PCA(components, usual if components is None and variance is None else variance)
-
-
-def _moments(model: WeightModel, task: tuple[Tensor, int | None, bool]) -> tuple[Tensor, Tensor]:
-    return model.moments(task[0], task[1], noise=task[2])

@@ -39,15 +39,18 @@ class Fit:
         self, options: "Emulator", x: Any, y: Any, coords: Any, previous: tuple[Group, InputSpace] | None
     ) -> None:
         self.options, self.interrupted = options, False
+        self.noise: Tensor | None = None
         self.transform = None if options.transform is None else Transform(options.transform)
         data = read_ensemble(
             x, y, transform=self.transform, device=require_device(options.device), executor=options.executor
         )
         if len(data.x) < 2:
             raise InputError(f"y has outputs for {len(data.x)} run(s); an emulator needs at least two")
-        if not data.moments.count.all():
-            empty = listing((data.moments.count == 0).nonzero()[:, 0].tolist())
+        if not data.moments.runs.all():
+            empty = listing((data.moments.runs == 0).nonzero()[:, 0].tolist())
             raise InputError(f"output(s) {empty} of y are NaN in every run; remove them")
+        if 0 < data.moments.mean.abs().max() < 1e-100:
+            raise InputError("y is too small for its squares to be represented; multiply it by a power of ten")
         self.data, self.inputs = data, InputSpace.of(data.x, column_names(x))
         self.coords = read_coords(coords, data.shape, data.x.device)
         unit = self.inputs.to_unit(data.x)
@@ -62,16 +65,23 @@ class Fit:
             what = f"an exact GP on {size:,} runs" if size == len(first) else f"a GP on {size:,} neighbours"
             require_memory(8 * size * size, what, "set neighbors=200 or so", unit.device)
 
+    def inherit(self, input_names: list[str] | None, output_names: list[str] | None, runs: Runs) -> None:
+        """Keep an earlier fit's names and failed runs, which its remembered arrays do not carry."""
+        self.inputs = dataclasses.replace(self.inputs, names=input_names)
+        self.data = self.data._replace(names=output_names, failed_rows=runs.failed_rows)
+        self.runs = dataclasses.replace(self.runs, failed_x=runs.failed_x, failed_rows=runs.failed_rows)
+
     def run(self) -> dict[str, Any]:
         """Fit, and return the emulator's attributes."""
         self._standardise()
         self._decompose()
+        if self.data.partial.any() and self.options.estimator is None:
+            self._fill_from_neighbours()
+        self._measure_noise()
         tried, checked, optimism = {}, None, (1.0, 1.0)
         if self.options.estimator is not None:
             layout, model = self._estimate()
         else:
-            if self.data.partial.any():
-                self._fill_from_neighbours()
             layout, model, selection = self._select()
             tried = {name: math.sqrt(error / selection.tried["shared"]) for name, error in selection.tried.items()}
             checked, self.start = selection.trials.held_out, selection.start
@@ -96,8 +106,8 @@ class Fit:
             torch.ones_like(self.inputs.low) if previous is None else previous.scales.to(varying.device).clamp_min(1e-2)
         )
         if options.ranges is not None:
-            ranges = as_tensor(options.ranges, "ranges", varying.device)
-            if ranges.shape not in ((), scales.shape) or not (ranges > 0).all():
+            ranges = as_tensor(options.ranges, "ranges", varying.device).detach()
+            if ranges.shape not in ((), scales.shape) or not (ranges > 0).all() or ranges.isinf().all():
                 raise InputError(f"ranges must be one positive number, or {len(scales)} of them: one for each input")
             scales = (self.inputs.high - self.inputs.low) / ranges
         nugget = options.nugget if options.nugget is not None else previous.nugget if previous else 1e-4
@@ -129,8 +139,13 @@ class Fit:
             self.rows, self.spread, self.scale, self.basis, self.coords, rotate=rotate, seed=self.options.seed
         )
         self.scores, self.counts = merge(self.source.scores, self.runs.site)
-        if not hasattr(self, "noise"):
-            self.noise = contrasts(self.source.scores, self.scores, self.counts, self.runs.site)
+
+    def _measure_noise(self) -> None:
+        """From repeated runs that are complete, since filled gaps differ without any noise."""
+        complete = torch.from_numpy(~self.data.partial).to(self.x.device)
+        if self.counts is not None and complete.any():
+            scores, site = self.source.scores[complete], self.runs.site[complete].unique(return_inverse=True)[1]
+            self.noise = contrasts(scores, *merge(scores, site), site, "their spread is taken as the simulator's noise")
 
     def _fill_from_neighbours(self) -> None:
         """Fill the gaps again, now that a pilot emulator says what the other runs expect of each run."""
@@ -241,7 +256,7 @@ class Fit:
             names=self.data.names,
             transform=self.transform,
             functions=source.functions,
-            mixing=None if source.functions is None else layout.mixing.T @ source.mixing,
+            mixing=None if source.mixing is None else layout.mixing.T @ source.mixing,
         )
 
     def _summary(self, layout: Layout, model: WeightModel, tried: dict[str, float], found: Assessment) -> Summary:

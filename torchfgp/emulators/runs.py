@@ -23,7 +23,7 @@ KEPT_VALUES = 2**24  # an emulator remembers this many output values, for valida
 class Moments(NamedTuple):
     """Statistics (D,) of each output over the runs that have it."""
 
-    count: Tensor
+    runs: Tensor
     mean: Tensor
     variance: Tensor
 
@@ -151,9 +151,9 @@ def _describe(raw: Tensor, transform: Transform | None) -> tuple[Moments, np.nda
 
 
 def _pooled(a: Moments, b: Moments) -> Moments:
-    share, gap = b.count / (a.count + b.count).clamp_min(1), b.mean - a.mean
+    share, gap = b.runs / (a.runs + b.runs).clamp_min(1), b.mean - a.mean
     variance = (1 - share) * a.variance + share * b.variance + share * (1 - share) * gap.square()
-    return Moments(a.count + b.count, a.mean + share * gap, variance)
+    return Moments(a.runs + b.runs, a.mean + share * gap, variance)
 
 
 def distinct(unit: Tensor) -> tuple[Tensor, Tensor]:
@@ -183,7 +183,7 @@ def merge(weights: Tensor, site: Tensor, counts: Tensor | None = None) -> tuple[
     ], totals
 
 
-def contrasts(weights: Tensor, averages: Tensor, counts: Tensor | None, site: Tensor) -> Tensor | None:
+def contrasts(weights: Tensor, averages: Tensor, counts: Tensor | None, site: Tensor, outcome: str) -> Tensor | None:
     """Draws (C, R) of the simulator's noise, from repeated runs; None, without a warning, where all repeats agree."""
     if counts is None:
         return None
@@ -193,9 +193,6 @@ def contrasts(weights: Tensor, averages: Tensor, counts: Tensor | None, site: Te
     differ = noise.norm(dim=1) > 1e-9 * averages.norm(dim=1).max().clamp_min(1e-300)
     if not differ.any():
         return None
-    warn(
-        f"runs with the same inputs have different outputs (row(s) {listing(rows[differ].tolist())}, not counting "
-        "failed runs); they are averaged, and their spread is taken as the simulator's noise",
-        DataWarning,
-    )
+    message = f"{int(differ.sum())} runs share their inputs with others but have different outputs; they are averaged"
+    warn(f"{message}, and {outcome}", DataWarning)
     return noise[:: -(-len(noise) // 400)]

@@ -54,7 +54,7 @@ def _stretch_scales(variance: np.ndarray) -> np.ndarray:
     size = len(variance)
     steps = np.abs(np.diff(0.5 * np.log(np.maximum(variance, 1e-30 * variance.max()))))
     edges = [0]
-    for at in np.flatnonzero(steps > _STEP) + 1:
+    for at in (np.flatnonzero(steps > _STEP) + 1).tolist():
         if size < _SHORTEST_CURVE:  # a few channels
             edges.append(at)
         elif min(at - edges[-1], size - at) >= max(6, size // 50):

@@ -222,9 +222,12 @@ class Selection:
                 layout, groups + self._rivals[1:], 5, trials.neighbors(layout, groups, m), exact
             )
             groups = [rivals[int(scores.argmin())]]
-        self.best = self.best._replace(
-            groups=trials.fit(layout, groups, 8, trials.neighbors(layout, groups, m), exact)[0]
-        )
+        groups = trials.fit(layout, groups, 8, trials.neighbors(layout, groups, m), exact)[0]
+        if exact:  # outliers can mislead the Gaussian likelihood
+            models = (trials.model(layout, for_exact(rival, n)) for rival in (self.best.groups, groups))
+            before, after = (trials.error(layout, model, n) for model in models)
+            groups = groups if after < 1.1 * before else self.best.groups
+        self.best = self.best._replace(groups=groups)
 
     def _try_exact(self) -> None:
         trials, n, (layout, groups, _) = self.trials, self.runs, self.best
@@ -257,18 +260,19 @@ class Selection:
         shared = trials.problem(self._by_components("shared", 1e-5 * self.best.error))
         group = dataclasses.replace(self.start, stop=shared.weights.shape[1])
 
-        # Overfitting shows only in thorough refits, which small ensembles need most and can afford.
-        load = (len(self.best.groups) + 2) * len(trials.targets.rows)
-        count = min(self.neighbors, _affordable(load, _REFINING_BUDGET / 16))
-        evaluations = 25 if load < 1000 else 6
-
         def runs_for(fold: Conditionals) -> Tensor:
             if not trials.bends.any():
                 return shared.x
             problem = dataclasses.replace(shared, targets=fold.targets, importance=fold.importance)
-            return trials.warped(trials.fit_bends(problem, group, evaluations, count)[1])
+            return trials.warped(trials.fit_bends(problem, group, 6)[1])
 
-        return variance.optimism(trials.problem(self.best.layout), self.best.groups, count, evaluations, runs_for)
+        errors, standardised = variance.optimism(trials.problem(self.best.layout), self.best.groups, runs_for)
+        # Refits from the winner miss what it gained by luck among rival optima. This floor allows for that; its size is
+        # empirical, from test functions with 4 to 25 runs for each input.
+        fitted = trials.whole.free.sum() + np.count_nonzero(trials.bends)
+        return errors, max(
+            standardised, min(3.0, 1 + (4 if len(self.best.layout.basis) == 1 else 2) * fitted / self.runs)
+        )
 
 
 def _affordable(problems: int, budget: float) -> int:

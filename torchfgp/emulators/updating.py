@@ -36,7 +36,8 @@ def updated(emulator: "Emulator", x: Any, y: Any) -> dict[str, Any]:
         counts = None if model.counts is None else torch.cat([model.counts, torch.ones_like(weights[:, 0])])
         averages, counts = merge(torch.cat([model.weights, weights]), site, counts)
         if not emulator.summary_.noise_sd:
-            contrasts(weights, averages, counts, new_site)
+            whole = torch.from_numpy(~data.partial).to(unit.device)
+            contrasts(weights[whole], averages, counts, new_site[whole], "refit() would allow for that noise")
         outgrown = model.neighbors is None and emulator.neighbors is None and len(first) > LARGEST_EXACT
         model = dataclasses.replace(
             model, x=unit[first], weights=averages, counts=counts, neighbors=200 if outgrown else model.neighbors

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp.emulators.prediction import student_quantile
+from torchfgp.emulators.trials import RACE_NEIGHBORS
 from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.conditionals import Conditionals, parameters
 from torchfgp.gp.model import tilt_features
@@ -63,28 +64,29 @@ def tilt(model: WeightModel, sites: Tensor, errors: Tensor, variances: Tensor) -
     ratios = as_numpy((errors.square() @ members) / (variances @ members).clamp_min(1e-300))
     features = as_numpy(tilt_features(model.x[sites]))[:, 1:]
     (count, size), centre = features.shape, features.mean(0)
-    if count < 5 * size:
+    if count < 10 * size:
         return None
     features = features - centre
-    gram, slopes = features.T @ features + 1e-3 * np.eye(size), np.zeros((size, ratios.shape[1]))
-    for _ in range(4):  # errors that happen to be near zero say little, so they are floored relative to the fit
-        fitted = np.exp(features @ slopes)
-        logs = np.log(ratios + 0.2 * np.median(ratios / fitted, 0) * fitted + 1e-300)
-        logs -= logs.mean(0)
+    gram = features.T @ features + 1e-3 * np.eye(size)
+
+    def regress(expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Errors that happen to be near zero say little, so they are floored relative to what is expected."""
+        logs = np.log(ratios + 0.2 * np.median(ratios / expected, 0) * expected + 1e-300)
         slopes = np.linalg.solve(gram, features.T @ logs)
-    scatter = ((logs - features @ slopes) ** 2).sum(0) / (count - size - 1) + 1e-300
-    for part, chance in ((slice(0, -1), size + 2 * math.sqrt(size)), (slice(-1, None), 3.0)):
+        return slopes, (logs - features @ slopes).var(0) * count / (count - size - 1) + 1e-300
+
+    (slopes, scatter), trust = regress(np.ones_like(ratios)), np.zeros((size, ratios.shape[1]))
+    for part, chance in ((slice(0, -1), size + 3 * math.sqrt(size)), (slice(-1, None), 4.0)):
         evidence = (slopes[part] * (gram[part, part] @ slopes[part])).sum(0) / scatter
-        slopes[part] *= 1 - chance / np.maximum(evidence, chance)
+        trust[part] = 1 - chance / np.maximum(evidence, chance)
+    for _ in range(3):
+        slopes = regress(np.exp(features @ (trust * slopes)))[0]
+    slopes *= trust
     return errors.new_tensor(np.vstack([-centre @ slopes, slopes])) if slopes.any() else None
 
 
 def optimism(
-    problem: Conditionals,
-    groups: list[Group],
-    neighbors: int,
-    evaluations: int,
-    runs_for: Callable[[Conditionals], Tensor],
+    problem: Conditionals, groups: list[Group], runs_for: Callable[[Conditionals], Tensor]
 ) -> tuple[float, float]:
     """How much larger errors are at runs that did not help to choose the hyperparameters, by k-fold refits.
 
@@ -95,15 +97,15 @@ def optimism(
     """
     count = len(problem.targets)
     mass = np.ones(count) if problem.importance is None else problem.importance
-    rows = dataclasses.replace(problem, ordered=False).neighbors(groups, neighbors)
+    rows = dataclasses.replace(problem, ordered=False).neighbors(groups, RACE_NEIGHBORS)
 
     def refit(start: list[Group], among: np.ndarray) -> tuple[list[Group], np.ndarray]:
         """Squared errors, and squared standardised errors whose size over the fold is 1: (2, G, T)."""
         kept = torch.from_numpy(among).to(rows.device)
         fold = dataclasses.replace(problem, targets=problem.targets[kept], importance=mass[among])
-        near = fold.neighbors(groups, neighbors) if problem.ordered else rows[:, kept]
+        near = fold.neighbors(groups, RACE_NEIGHBORS) if problem.ordered else rows[:, kept]
         x = runs_for(fold)
-        fitted = dataclasses.replace(fold, x=x).fit(start, near, evaluations, 2e-4)[0]
+        fitted = dataclasses.replace(fold, x=x).fit(start, near, 6, 2e-4)[0]
         variance, squared = (
             dataclasses.replace(problem, x=x).evaluate(fitted, parameters(fitted), rows)[..., 0] + 1e-300
         )

@@ -8,7 +8,7 @@ with its amplitude profiled out, mean(log v) / 2 + log mean(|e| / sqrt(v)), and 
 gives up accuracy where the simulator is not stationary, and the RMSE alone leaves the variances undetermined.
 
 A small ensemble is too little to fit that score without overfitting it. There each run is conditioned on the earlier
-ones only, which gives the likelihood.
+ones only, and the densities make a likelihood that outliers do not rule.
 """
 
 import dataclasses
@@ -69,7 +69,7 @@ class Conditionals:
         importance: How many runs each target stands for (T,); None is equally many.
         noise: Draws (C, R) of the simulator's noise, from repeated runs, which inform the nugget.
         executor: Where the groups are fitted; None is here.
-        ordered: Condition each target only on those before it, and score the Gaussian density: Vecchia's likelihood.
+        ordered: Condition each target only on those before it, and score the density alone, as a likelihood.
     """
 
     x: Tensor
@@ -138,7 +138,7 @@ class Conditionals:
     ) -> tuple[list[Group], np.ndarray]:
         """Improve each group with its neighbours (G, T, m) held fixed. Returns the groups and their scores (G,).
 
-        With `exact`, the score is the exact likelihood of all runs, and `rows` only guide the first step.
+        With `exact`, the score is the Gaussian likelihood of all runs, and `rows` only guide the first step.
         """
         if self.executor is not None and len(groups) > 1:
             items = (self.alone(group, near) for group, near in zip(groups, rows, strict=True))
@@ -240,7 +240,7 @@ class Conditionals:
         return value, weighted.sum(2), weighted @ each
 
     def _exact_score(self, groups: list[Group], logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What `score` approximates when the targets are ordered."""
+        """The Gaussian likelihood of all runs, on the scale of `score`."""
         n, floored = len(self.x), logs.copy()
         floored[:, -1] = np.maximum(logs[:, -1], np.log(_RESOLVED * n))
         results = [
@@ -255,10 +255,9 @@ class Conditionals:
     def _loss(self, variance: np.ndarray, squared: np.ndarray, mass: np.ndarray) -> tuple[np.ndarray, ...]:
         """The scores (G,), and their derivatives (G, T) in each variance and squared error, for each unit of mass."""
         variance, squared = variance + 1e-300, squared + 1e-60
-        power, accuracy = (1.0, 0.0) if self.ordered else (0.5, 0.5)  # the density's shape, and the RMSE's share
-        size = (squared / variance) ** power
+        size, accuracy = np.sqrt(squared / variance), 0.0 if self.ordered else 0.5  # the RMSE's share of the score
         typical, error = (size * mass).sum(1, keepdims=True), (squared * mass).sum(1, keepdims=True)
-        density = (np.log(variance) * mass).sum(1) + np.log(typical[:, 0]) / power
+        density = (np.log(variance) * mass).sum(1) + 2 * np.log(typical[:, 0])
         by_variance = (1 - accuracy) * (1 - size / typical) / variance
         by_squared = (1 - accuracy) * size / typical / squared + accuracy / error
         return ((1 - accuracy) * density + accuracy * np.log(error[:, 0])) / 2, by_variance / 2, by_squared / 2

@@ -8,14 +8,11 @@ import numpy as np
 
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.cholesky import (
-    ALL_LANES,
     backward_solve,
-    correlation_and_slope,
-    factor_strip,
+    correlate_with_slopes,
+    factorise_with_slopes,
     forward_solve,
     load4,
-    raise_jitter,
-    squared_distances,
     squared_norms,
     store4,
     strip_start,
@@ -35,16 +32,6 @@ def conditionals(problems: Problems, targets: np.ndarray) -> np.ndarray:
     out = np.empty((2, groups, queries, d + 2))
     run_ranges(lambda a, b: _solve(problems, targets, out, a, b), -(-groups * queries // LANES), m * m * (m + 400))
     return out
-
-
-@routine
-def _with_slopes(values: np.ndarray, slopes: np.ndarray, start: int, stop: int, form: np.ndarray) -> None:
-    for i in range(start, stop, 2):
-        a, b = correlation_and_slope(load(values, i), form), correlation_and_slope(load(values, i + 1), form)
-        store(values, i, a[0])
-        store(values, i + 1, b[0])
-        store(slopes, i, a[1])
-        store(slopes, i + 1, b[1])
 
 
 @routine
@@ -130,17 +117,10 @@ def _solve(problems: Problems, targets: np.ndarray, out: np.ndarray, start: int,
         scratch(widest),
     )
     for block in range(start, stop):
-        width, retry = load_block(problems, block, size, points, form, diagonal), True
-        store(jitter, 0, zero)
-        while retry:
-            held = ALL_LANES
-            for strip in range(strips):
-                squared_distances(factor, strip_start(strip), points, d, strip)
-                _with_slopes(factor, slopes, strip_start(strip), strip_start(strip + 1), form)
-                held &= factor_strip(factor, strip, diagonal)
-            retry = raise_jitter(jitter, diagonal, size, held)
+        width = load_block(problems, block, size, points, form, diagonal)
+        factorise_with_slopes((points, factor, slopes, form, diagonal, jitter), d, strips)
         squared_norms(cross, 0, points, d, strips)
-        _with_slopes(cross, cross_slopes, 0, size, form)
+        correlate_with_slopes(cross, cross_slopes, 0, size, form)
         for i in range(size):
             store4(right, 4 * i, (load(cross, i), zero, zero, zero))
         _solve_row(right, 0, factor, strips, solved)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchfgp._checks import as_numpy, require_memory
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.cholesky import correlate, correlation_and_slope
-from torchfgp._simd.compile import compiled, inlined
-from torchfgp._simd.vector import LANES, fma, fnma, load, scratch, splat, store
+from torchfgp._simd.compile import compiled
+from torchfgp._simd.shared_factor import eight_products, substitute
+from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
 from torchfgp.gp import kernels
 from torchfgp.gp.group import Group
 from torchfgp.gp.linalg import add_diagonal, cholesky, report_jitter, solve_lower
@@ -30,7 +31,7 @@ class ExactFactors:
         self.factors = self.stacked[:, :n, :n]
         self.solved = [rows[size : size + group.width, :n].T for rows, group in zip(self.stacked, groups, strict=True)]
         for index, group in enumerate(groups):
-            factor, jitter = cholesky(add_diagonal(correlation_matrix(x, group), group.nugget * looseness))
+            factor, jitter = cholesky(add_diagonal(correlation_matrix(x, group), group.nugget * looseness), group.label)
             report_jitter(int(jitter > 0), float(jitter))
             self.factors[index] = factor
             self.solved[index].copy_(solve_lower(factor, weights[:, group.columns]))
@@ -111,33 +112,6 @@ def _correlations(
         correlate(matrix[row], 0, 0 if slope else vectors, form)
 
 
-@inlined
-def _eight_products(matrix: np.ndarray, first: int, solved: np.ndarray, count: int, out: np.ndarray) -> None:
-    """Rows `first` to `first + 7` of a matrix, times the first `count` vectors."""
-    a = b = c = d = e = f = g = h = splat(0.0)
-    rows = matrix[first : first + 8]
-    for j in range(np.uint64(count)):
-        z = load(solved, j)
-        a, b = fma(splat(rows[0, j]), z, a), fma(splat(rows[1, j]), z, b)
-        c, d = fma(splat(rows[2, j]), z, c), fma(splat(rows[3, j]), z, d)
-        e, f = fma(splat(rows[4, j]), z, e), fma(splat(rows[5, j]), z, f)
-        g, h = fma(splat(rows[6, j]), z, g), fma(splat(rows[7, j]), z, h)
-    for i, total in enumerate((a, b, c, d, e, f, g, h)):
-        store(out, i, total)
-
-
-@inlined
-def _substitute(matrix: np.ndarray, n: int, solved: np.ndarray, sums: np.ndarray) -> None:
-    """Replace n vectors k by L^-1 k."""
-    for first in range(0, n, 8):
-        _eight_products(matrix, first, solved, first, sums)
-        for i in range(first, min(n, first + 8)):
-            rest = load(solved, i) - load(sums, i - first)
-            for j in range(first, i):
-                rest = fnma(splat(matrix[i, j]), load(solved, j), rest)
-            store(solved, i, rest * splat(1 / matrix[i, i]))
-
-
 @compiled
 def _solve(
     x: np.ndarray,
@@ -170,7 +144,7 @@ def _solve(
                 total = fma(gap, gap, total)
             store(solved, i, total)
         correlate(solved, 0, size, form)
-        _substitute(matrix, n, solved, sums)
+        substitute(matrix, n, solved, sums)
         total = splat(0.0)
         for i in range(n):
             total = fma(load(solved, i), load(solved, i), total)
@@ -178,7 +152,7 @@ def _solve(
         for lane in range(lanes):
             share[first + lane, group] = max(0.0, 1 - sums[lane])
         for column in range(columns[group, 0], columns[group, 1], 8):
-            _eight_products(matrix, size + column - columns[group, 0], solved, n, sums)
+            eight_products(matrix, size + column - columns[group, 0], solved, n, sums)
             for lane in range(lanes):
                 for c in range(min(8, columns[group, 1] - column)):
                     mean[first + lane, column + c] = sums[c * LANES + lane]

@@ -38,6 +38,11 @@ class Group:
         return slice(self.start, self.stop)
 
     @property
+    def label(self) -> str:
+        """Words that name the group in an error."""
+        return f" of weight {self.start}" + (f" to {self.stop - 1}" if self.width > 1 else "")
+
+    @property
     def width(self) -> int:
         return self.stop - self.start
 

@@ -5,8 +5,8 @@ import numpy as np
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.cholesky import ALL_LANES, correlate
 from torchfgp._simd.compile import compiled, inlined, routine
+from torchfgp._simd.shared_factor import substitute as solve_shared
 from torchfgp._simd.vector import LANES, Vector, at_most, fma, lane, load, scratch, splat, store
-from torchfgp.gp.exact import _substitute
 
 _NEGLIGIBLE = 1e-22  # a squared dependence below this share of the variance is not passed on
 
@@ -48,7 +48,7 @@ def _solved_cross(
                 total = fma(gap, gap, total)
             store(solved, i, total)
         correlate(solved, 0, size, form)
-        _substitute(factor, n, solved, sums)
+        solve_shared(factor, n, solved, sums)
         for item in range(lanes):
             for i in range(n):
                 out[first + item, i] = solved[i * LANES + item]

@@ -10,8 +10,8 @@ _JITTERS = [10.0**power for power in range(-10, -1)]
 _LEAST_PIVOT = 1 / 3e7
 
 
-def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor correlation matrices (..., m, m), adding jitter only to those that fail.
+def cholesky(matrix: Tensor, owner: str = "") -> tuple[Tensor, Tensor]:
+    """Factor correlation matrices (..., m, m), adding jitter only to those that fail. `owner` is for the error.
 
     Returns:
         The lower factors (..., m, m) and the jitter (...) that each needed.
@@ -23,7 +23,9 @@ def cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
         if not failed.any():
             break
         if level is None:
-            raise NumericalError("a correlation matrix cannot be factored; check the kernel, or raise the nugget")
+            raise NumericalError(
+                f"a correlation matrix{owner} cannot be factored; check the kernel, or raise the nugget"
+            )
         jitter = jitter.masked_fill(failed, level)
         factor, info = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter[..., None]))
     return factor, jitter

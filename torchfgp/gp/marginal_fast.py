@@ -4,12 +4,8 @@ import numpy as np
 
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.cholesky import (
-    ALL_LANES,
-    correlation_and_slope,
-    factor_strip,
+    factorise_with_slopes,
     gather_points,
-    raise_jitter,
-    squared_distances,
     strip_start,
 )
 from torchfgp._simd.compile import compiled, routine
@@ -117,17 +113,7 @@ def _solve(
                 solved[at] = values[problem, i] if present else 0.0
                 nuggets[at] = diagonal[at] = parameters[problem, d] if present else 0.0
                 sums[lane] += 1.0 if present else 0.0
-        retry = True
-        while retry:
-            held = np.int64(ALL_LANES)  # numba would compile `raise_jitter` again for a literal
-            for strip in range(strips):
-                squared_distances(factor, strip_start(strip), points, d, strip)
-                for i in range(strip_start(strip), strip_start(strip + 1)):
-                    value, slope = correlation_and_slope(load(factor, i), form)
-                    store(factor, i, value)
-                    store(slopes, i, slope)
-                held &= factor_strip(factor, strip, diagonal)
-            retry = raise_jitter(jitter, diagonal, size, held)
+        factorise_with_slopes((points, factor, slopes, form, diagonal, jitter), d, strips)
         _whiten(factor, size, solved, sums)
         store(sums, 0, load(sums, 0) / (load(sums, 1) + splat(1e-300)))
         _invert(factor, size, inverse, solved, work)

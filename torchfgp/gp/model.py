@@ -125,7 +125,7 @@ class WeightModel:
 
         A variance is the squared scale of a Student-t. With `noise` it includes the nugget, as for a new run.
         """
-        return _combine(unit, *self.parts(unit, neighbors), noise, *self._terms)
+        return _combine(unit, self.parts(unit, neighbors), noise, self._terms)
 
     def moments_numpy(self, unit: np.ndarray, neighbors: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """`moments` on arrays, with the least overhead."""
@@ -133,7 +133,7 @@ class WeightModel:
         if not self.fast:
             mean, variance = self.moments(torch.tensor(unit, device=self.x.device), neighbors)
             return as_numpy(mean), as_numpy(variance)
-        return _combine(unit, *self._fast_parts(unit, self.neighbor_count(neighbors)), True, *self._host)
+        return _combine(unit, self._fast_parts(unit, self.neighbor_count(neighbors)), True, self._host)
 
     def tilted(self, unit: Tensor) -> Tensor:
         """The factor (Q, G) that the tilt puts on each group's amplitude at points (Q, d)."""
@@ -200,8 +200,8 @@ class WeightModel:
             share = (share - self.nuggets * self.looseness[rows, None]).clamp_min(0)
         else:
             mean, amplitude, share = self.parts(self.x[rows], neighbors, exclude=rows)
-        mean, latent = _combine(self.x[rows], mean, amplitude, share, False, *self._terms)
-        return mean, latent, _combine(self.x[rows], mean, amplitude, 0 * share, True, *self._terms)[1]
+        mean, latent = _combine(self.x[rows], (mean, amplitude, share), False, self._terms)
+        return mean, latent, _combine(self.x[rows], (mean, amplitude, 0 * share), True, self._terms)[1]
 
     def with_tilt(self, tilt: Tensor | None) -> "WeightModel":
         """The same model with another tilt. It shares the index and the factors, which do not depend on that."""
@@ -227,9 +227,9 @@ def _tilted(unit: Any, tilt: Any) -> Any:
     return math.e ** (tilt[0] + (offset[:, :, None] * (tilt[1:-1] + offset[:, :, None] * tilt[-1])).sum(1))
 
 
-def _combine(unit: Any, mean: Any, estimated: Any, share: Any, noise: bool, *terms: Any) -> tuple[Any, Any]:
+def _combine(unit: Any, parts: tuple[Any, ...], noise: bool, terms: tuple[Any, ...]) -> tuple[Any, Any]:
     """Means and variances from their parts, on tensors or arrays alike."""
-    trend, amplitude, tilt, nuggets, group_of = terms
+    (mean, estimated, share), (trend, amplitude, tilt, nuggets, group_of) = parts, terms
     if trend is not None:
         mean = mean + trend[0] + unit @ trend[1:]
     share = share + nuggets if noise else share

@@ -7,8 +7,8 @@ from torchfgp._simd.cholesky import (
     ALL_LANES,
     backward_solve,
     correlate,
-    correlation_and_slope,
     factor_strip,
+    factorise_with_slopes,
     forward_solve,
     load4,
     raise_jitter,
@@ -94,19 +94,10 @@ def _factor_rows(problems: Problems, explained: np.ndarray, out: np.ndarray, sta
 
 @routine
 def _factorise_with_slopes(buffers: tuple, d: int, strips: int) -> None:
-    points, factor, slopes, form, diagonal, jitter = buffers
-    store(jitter, 0, splat(0.0))
-    retry = True
-    while retry:
-        held = np.int64(ALL_LANES)
-        for strip in range(strips):
-            squared_distances(factor, strip_start(strip), points, d, strip)
-            for i in range(strip_start(strip), strip_start(strip + 1)):
-                value, slope = correlation_and_slope(load(factor, i), form)
-                store(factor, i, value)
-                store(slopes, i, slope + slope)  # a squared gap changes twice as fast as its log scale
-            held &= factor_strip(factor, strip, diagonal)
-        retry = raise_jitter(jitter, diagonal, 4 * strips, held)
+    factorise_with_slopes(buffers, d, strips)
+    slopes = buffers[2]
+    for i in range(strip_start(strips)):  # a squared gap changes twice as fast as its log scale
+        store(slopes, i, load(slopes, i) + load(slopes, i))
 
 
 @inlined

@@ -96,7 +96,7 @@ def fit_bends(
     *first, curvature = score(start)
     curvature[0, : d + 1, : d + 1] += problem.least_curvature
     curvature[0, d + 1 :, d + 1 :] += (1e-3 + precision) * np.eye(d)
-    pending, steps = [tuple(first)], np.r_[np.ones(d), 4.0, np.full(d, 1.5)]
+    pending, steps = [(first[0], first[1])], np.r_[np.ones(d), 4.0, np.full(d, 1.5)]
     best = minimize(
         lambda point, _: pending.pop() if pending else score(point)[:2],
         start,

@@ -1,7 +1,6 @@
 """One interface to every neighbour search, and the rule that picks among them."""
 
 import multiprocessing
-import os
 import sys
 
 import numpy as np
@@ -9,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
+from torchfgp._parallel import is_forked
 from torchfgp.errors import InputError
 from torchfgp.neighbors.flat import FaissSearch, exhaustive_search
 from torchfgp.neighbors.tree import Forest
 
 SEARCHES = ("auto", "tree", "faiss", "approximate", "torch")
 _FAISS_DIMENSION, _FAISS_RUNS = 48, 20_000
-_FIRST_PROCESS = os.getpid()
 
 
 def choose_search(points: Tensor, scales: Tensor) -> str:
@@ -27,7 +26,7 @@ def choose_search(points: Tensor, scales: Tensor) -> str:
     spread = points.var(0) * scales.square()  # (G, d)
     dimension = (spread.sum(1).square() / spread.square().sum(1).clamp_min(1e-300)).min()
     # FAISS brings a second OpenMP runtime, which can crash beside torch's on macOS and hang after a fork.
-    unsafe = sys.platform == "darwin" or os.getpid() != _FIRST_PROCESS or multiprocessing.parent_process() is not None
+    unsafe = sys.platform == "darwin" or is_forked() or multiprocessing.parent_process() is not None
     return "faiss" if dimension >= _FAISS_DIMENSION and not unsafe else "tree"
 
 

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
+from torchfgp._simd.boxes import box_distances, leaf_distances
 from torchfgp._simd.compile import compiled, inlined, routine
 from torchfgp._simd.vector import LANES, at_most, lane, load, lowest_bit, maximum, minimum, scratch, store
 from torchfgp.errors import InputError
 from torchfgp.neighbors.index import NeighborIndex
-from torchfgp.neighbors.tree import LEAF, Forest, box_distances, leaf_distances
+from torchfgp.neighbors.tree import LEAF, Forest
 
 _UNREACHED = 1e300  # the squared distance of a point while none is chosen
 _TAKEN = -1.0  # that of a chosen point or an empty slot

@@ -7,6 +7,7 @@ stored level by level from the leaves up, so the tree needs no pointers. Ties in
 import numpy as np
 
 from torchfgp._parallel import run_ranges
+from torchfgp._simd.boxes import box_distances, leaf_distances
 from torchfgp._simd.compile import compiled, inlined, routine
 from torchfgp._simd.vector import (
     LANES,
@@ -16,7 +17,6 @@ from torchfgp._simd.vector import (
     lane,
     load,
     lowest_bit,
-    maximum,
     scratch,
     splat,
     store,
@@ -83,7 +83,7 @@ def _move_below(keys: np.ndarray, rows: np.ndarray, start: int, stop: int, pivot
         keys[i], rows[i] = keys[edge], rows[edge]
         keys[edge], rows[edge] = key, row
         edge += np.uint64(key < pivot)
-    return np.int64(edge)
+    return np.int64(edge)  # type: ignore[return-value]
 
 
 @routine
@@ -221,36 +221,7 @@ def _prune(distances: np.ndarray, rows: np.ndarray, held: int, count: int, bound
         distance = distances[j]
         distances[kept], rows[kept] = distance, rows[j]
         kept += np.uint64(distance <= bound)
-    return np.int64(kept), bound
-
-
-@inlined
-def leaf_distances(leaves: np.ndarray, leaf: int, point: np.ndarray, out: np.ndarray, bound: float) -> int:
-    """Write a leaf's 32 squared distances from a scaled point; returns the bits of those within the bound."""
-    d = len(point)
-    a = b = c = e = splat(0.0)
-    for k in range(d):
-        at, p = 4 * (leaf * d + k), splat(point[k])
-        s, t, u, v = load(leaves, at) - p, load(leaves, at + 1) - p, load(leaves, at + 2) - p, load(leaves, at + 3) - p
-        a, b, c, e = a + s * s, b + t * t, c + u * u, e + v * v
-    store(out, 0, a)
-    store(out, 1, b)
-    store(out, 2, c)
-    store(out, 3, e)
-    most = splat(bound)
-    return at_most(a, most) | at_most(b, most) << 8 | at_most(c, most) << 16 | at_most(e, most) << 24
-
-
-@inlined
-def box_distances(boxes: np.ndarray, node: int, point: np.ndarray, out: np.ndarray, bound: float) -> int:
-    """Write the squared distances to a node's eight children; returns the bits of those within the bound."""
-    d, total = len(point), splat(0.0)
-    for k in range(d):
-        at, p = 2 * (node * d + k), splat(point[k])
-        gap = maximum(maximum(load(boxes, at) - p, p - load(boxes, at + 1)), splat(0.0))
-        total = total + gap * gap
-    store(out, 0, total)
-    return at_most(total, splat(bound))
+    return np.int64(kept), bound  # type: ignore[return-value]
 
 
 @routine
