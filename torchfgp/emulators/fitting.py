@@ -145,7 +145,7 @@ class Fit:
         complete = torch.from_numpy(~self.data.partial).to(self.x.device)
         if self.counts is not None and complete.any():
             scores, site = self.source.scores[complete], self.runs.site[complete].unique(return_inverse=True)[1]
-            self.noise = contrasts(scores, *merge(scores, site), site, "their spread is taken as the simulator's noise")
+            self.noise = contrasts(scores, *merge(scores, site), site)
 
     def _fill_from_neighbours(self) -> None:
         """Fill the gaps again, now that a pilot emulator says what the other runs expect of each run."""

@@ -183,7 +183,13 @@ def merge(weights: Tensor, site: Tensor, counts: Tensor | None = None) -> tuple[
     ], totals
 
 
-def contrasts(weights: Tensor, averages: Tensor, counts: Tensor | None, site: Tensor, outcome: str) -> Tensor | None:
+def contrasts(
+    weights: Tensor,
+    averages: Tensor,
+    counts: Tensor | None,
+    site: Tensor,
+    outcome: str = "their spread is taken as the simulator's noise",
+) -> Tensor | None:
     """Draws (C, R) of the simulator's noise, from repeated runs; None, without a warning, where all repeats agree."""
     if counts is None:
         return None

@@ -125,9 +125,8 @@ class Conditionals:
             matrix = kernels.correlation(group.kernel, points, points) * (
                 (rows[:, :, None] >= 0) & (rows[:, None] >= 0)
             )
-            factor = cholesky(add_diagonal(matrix, torch.where(rows < 0, 1, own[:, -1:].exp() * self.looseness[rows])))[
-                0
-            ]
+            nuggets = torch.where(rows < 0, 1, own[:, -1:].exp() * self.looseness[rows])
+            factor = cholesky(add_diagonal(matrix, nuggets), group.label)[0]
             variance = factor[:, -1, -1].square()
             squared = variance * solve_lower(factor, self.weights[:, group.columns][rows])[:, -1].square().sum(1)
             results = [(v, torch.autograd.grad(v.sum(), own, retain_graph=True)[0]) for v in (variance, squared)]

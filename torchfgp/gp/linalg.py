@@ -23,9 +23,7 @@ def cholesky(matrix: Tensor, owner: str = "") -> tuple[Tensor, Tensor]:
         if not failed.any():
             break
         if level is None:
-            raise NumericalError(
-                f"a correlation matrix{owner} cannot be factored; check the kernel, or raise the nugget"
-            )
+            raise NumericalError(f"a correlation matrix{owner} cannot be factored; check the kernel and the nugget")
         jitter = jitter.masked_fill(failed, level)
         factor, info = torch.linalg.cholesky_ex(add_diagonal(matrix, jitter[..., None]))
     return factor, jitter

@@ -1,5 +1,7 @@
 """Searches that measure every point or every point in a few cells: FAISS on the CPU, and torch on any device."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -42,7 +44,7 @@ class FaissSearch:
         centred = np.ascontiguousarray(points - self.centre, np.float32)
         self.radius = float(np.linalg.norm(centred, axis=1).max())
         self.approximate = approximate and n >= 2000
-        self.index = faiss.IndexFlatL2(d)
+        self.index: Any = faiss.IndexFlatL2(d)
         if self.approximate:
             cells = int(n**0.5)
             self.index = faiss.IndexIVFFlat(self.index, d, cells)
