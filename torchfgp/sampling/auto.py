@@ -63,7 +63,7 @@ class Auto(Annealing):
         total = self.chains * (self.draws or 200)
         wanted = state["cost"] * (1 / 4 if self.draws is None else min(2.0, 4 * GOAL_ESS / total))
         moves = min(wanted, (self.budget - self.evaluate.evaluations) / total)
-        tries = 1 if state["fresh"] < 0.45 else 3 if state["fresh"] < 0.6 or moves < 6 else 7
+        tries = 1 if state["fresh"] < 0.45 else 3 if state["fresh"] < 0.6 or moves < 3 else 7
         state.update(tries=tries, sweeps=max(int(moves / (tries + 1) + 0.25), 1), weighed=0, total_weight=-np.inf)
         state["weight"] = state["density"] - state["proposal"].log_density(state["position"])
         state |= dict.fromkeys(("points", "base", "excess", "cloud", "reference"))

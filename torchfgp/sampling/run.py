@@ -62,8 +62,9 @@ class Run:
 
     @property
     def converged(self) -> bool:
-        """Whether every parameter has R-hat of at most 1.02 and ESS of at least 400."""
-        return bool((self.rhat <= GOAL_RHAT).all() and (self.ess >= GOAL_ESS).all())
+        """Whether every parameter has R-hat of at most 1.02, bulk ESS of at least 400 and tail ESS of at least 200."""
+        mixed = (self.rhat <= GOAL_RHAT).all() and (self.ess >= GOAL_ESS).all()
+        return bool(mixed and (diagnostics.tail_ess(self.draws) >= GOAL_ESS / 2).all())
 
     @property
     def acceptance(self) -> float:
