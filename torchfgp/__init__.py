@@ -22,7 +22,18 @@ _EXPORTS = {
     "load": "io",
     "quiet": "_support",
 }
-_NAMESPACES = ("acquisition", "analysis", "bases", "calibration", "designs", "errors", "io", "scores", "simulators")
+_NAMESPACES = (
+    "acquisition",
+    "analysis",
+    "bases",
+    "calibration",
+    "designs",
+    "errors",
+    "io",
+    "sampling",
+    "scores",
+    "simulators",
+)
 __all__ = ["__version__", *_EXPORTS, *_NAMESPACES]
 
 

@@ -61,7 +61,7 @@ class EmulatedTerm:
         names = [f"noise_sd[{block}]" if block else "noise_sd" for block in data.blocks]
         self.nuisances = {name: Builtin.half_cauchy(_NOISE_SHARE * s) for name, s in zip(names, scales, strict=False)}
         self.nuisances |= {} if self.bias is None else self.bias.nuisances
-        per_site = 6 * len(weight_sd) + (0 if self.means is None else self.means.width)
+        per_site = 6 * len(weight_sd) + (0 if self.means is None else self.means.runs)
         self.size = self.likelihood.size + len(self.sites) * per_site + (self.bias.size if self.bias else 0)
         self.concerns: list[str | Warning] = list(self._outside(np.stack([e.controls for e in data.experiments])))
         if misfits := [index for site in survey.misfits for index in self.groups[site]]:
@@ -111,8 +111,8 @@ class EmulatedTerm:
 
     def _probe_points(self, probes: np.ndarray) -> np.ndarray:
         """(draws, d) points of the unit cube: the prior draws, taking the sites in turn."""
-        c = self._constants.numpy
-        return ((probes - c.low) @ c.spread + c.base[np.arange(len(probes)) % len(c.base), 0]).clip(-1e4, 1e4)
+        base = self._constants.numpy.base
+        return self._unit(probes, base[np.arange(len(probes)) % len(base), 0])
 
     def _means_alone(self, probes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> ExactMeans | None:
         """The shortcut to an exact GP's means, if there is one and its rounding is small beside the GP's error."""

@@ -111,9 +111,9 @@ class UserPrior:
         try:
             self._shape, self._bijection = shape, torch.distributions.biject_to(self._base.support)
             if self._bijection.inverse_shape(shape) != shape:
-                raise NotImplementedError
+                raise ValueError("its numbers do not vary freely")
             low, self._centre, high = tensor(np.quantile(self._raw(2048, 0), [0.16, 0.5, 0.84], axis=0))
-        except NotImplementedError:
+        except (ValueError, RuntimeError):  # torch has no bijection for a discrete support
             raise InputError(
                 f"the prior of {name} must be a continuous, proper distribution of freely varying numbers, "
                 f"not {type(distribution).__name__}; hold a discrete input with fixed="

@@ -87,24 +87,36 @@ def correlation_matrix(x: Tensor, group: Group, *, slope: bool = False) -> Tenso
         return kernels.slope(group.kernel, kernels.squared_distances(scaled, scaled))
     if x.device.type != "cpu" or not isinstance(group.kernel, str):
         return kernels.correlation(group.kernel, scaled, scaled)
-    n, size = len(x), -(-len(x) // 32) * 32
-    columns, matrix = np.zeros((x.shape[1], size)), np.empty((n, size))
-    columns[:, :n] = as_numpy(scaled).T
-    form = kernels.forms([group.kernel]).repeat(LANES)
-    run_ranges(lambda a, b: _correlations(columns, form, slope, matrix, a, b), n, 30 * n)
-    return torch.from_numpy(matrix[:, :n])
+    points, form = as_numpy(scaled), kernels.forms([group.kernel]).repeat(LANES)
+    return torch.from_numpy(cross_correlations(points, as_columns(points), form, slope)[:, : len(x)])
+
+
+def as_columns(points: np.ndarray) -> np.ndarray:
+    """Points (n, d) as (d, N), padded to the whole blocks that `cross_correlations` works on."""
+    columns = np.zeros((points.shape[1], -(-len(points) // 32) * 32))
+    columns[:, : len(points)] = points.T
+    return columns
+
+
+def cross_correlations(queries: np.ndarray, columns: np.ndarray, form: np.ndarray, slope: bool = False) -> np.ndarray:
+    """Correlations (Q, N), or their slopes, between scaled queries (Q, d) and scaled points (d, N)."""
+    matrix = np.empty((len(queries), columns.shape[1]))
+    run_ranges(
+        lambda a, b: _correlations(queries, columns, form, slope, matrix, a, b), len(queries), 12 * matrix.shape[1]
+    )
+    return matrix
 
 
 @compiled
 def _correlations(
-    columns: np.ndarray, form: np.ndarray, slope: bool, matrix: np.ndarray, start: int, stop: int
+    queries: np.ndarray, columns: np.ndarray, form: np.ndarray, slope: bool, matrix: np.ndarray, start: int, stop: int
 ) -> None:
     vectors = columns.shape[1] // LANES
     for row in range(start, stop):
         for v in range(vectors):
             total = splat(0.0)
             for k in range(len(columns)):
-                gap = load(columns, k * vectors + v) - splat(columns[k, row])
+                gap = load(columns, k * vectors + v) - splat(queries[row, k])
                 total = fma(gap, gap, total)
             store(matrix[row], v, total)
         for v in range(vectors if slope else 0):
