@@ -1,12 +1,14 @@
 """Each sampler against posteriors whose answers are known."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchfgp.sampling import SAMPLERS, sample
+from torchfgp.sampling import SAMPLERS, extend, sample
 from torchfgp.sampling.mixture import Mixture
 from torchfgp.sampling.proposal import Cloud, fit_proposal
 from torchfgp.sampling.warp import fit_warp
@@ -122,6 +124,26 @@ def test_a_misleading_start_is_overcome(known, count):
     known.assert_gaussian(
         sample(truth.target, start=np.random.default_rng(0).normal(-1, 0.02, (count, 2))).draws, truth
     )
+
+
+def test_auto_learns_again_from_a_mode_that_its_search_missed(known):
+    def two_modes(u):
+        return np.logaddexp(-0.5 * (((u - 0.1) / 0.02) ** 2).sum(1), -0.5 * (((u + 0.1) / 0.02) ** 2).sum(1))
+
+    # Stop a run on the first mode alone, then move half of its chains to the second, which the proposal lacks.
+    target, one = known.target_of(2, two_modes), known.target_of(2, lambda u: two_modes(u) - 1e3 * (u.sum(1) < 0))
+    run = sample(one, draws=1)
+    position = run.state["position"] * np.tile([[1], [-1]], (4, 1))
+    weight = run.state["density"] - run.state["proposal"].log_density(position)
+    state = run.state | {"position": position, "weight": weight, "goal": (None, 10**6)}
+    stuck = dataclasses.replace(run, state=state, stopped="interrupted")
+    mended = extend(target, stuck)
+    assert mended.converged
+    assert mended.evaluations < 60_000
+    known.assert_mean(mended.draws[..., 0] > 0, 0.5)
+    kept = extend(target, dataclasses.replace(stuck, stopped="draws"), budget=30_000)
+    assert not kept.converged
+    np.testing.assert_array_equal(kept.draws[:, :1], run.draws)
 
 
 def test_auto_says_when_the_budget_was_too_small(known):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchfgp.sampling.run import Run
 from torchfgp.sampling.target import Evaluator
 
 State = dict[str, Any]
@@ -37,6 +38,10 @@ class Algorithm(ABC):
     @abstractmethod
     def step(self, state: State) -> None:
         """Make one draw a chain with a fixed kernel, and add its acceptance rate to "accepted"."""
+
+    def reconsider(self, state: State, run: Run) -> bool:
+        """Given a run that has not yet converged, perhaps go back to warm-up and return True; its draws are dropped."""
+        return False
 
     def recognises(self, position: np.ndarray, density: np.ndarray) -> bool:
         """Whether the target still has the log-density `(chains,)` that was saved with `position (chains, P)`."""

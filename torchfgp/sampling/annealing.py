@@ -39,7 +39,7 @@ class Annealing(Algorithm):
         base = prior if reference is None else reference.log_density(points)
         state: State = {"reference": reference, "proposal": reference, "prior_width": width, "power": 0.0}
         state |= {"warmed": 0, "accepted": 0.0, "fresh": 0.7, "hits": 1.0, "odds": STEPS / STEPS.sum()}
-        self._place(state, islands, points, base, likelihood + (prior - base))
+        self.place(state, islands, points, base, likelihood + (prior - base))
         state["cloud"] = Cloud(points, np.ones(count), np.arange(count) * islands // count, state["excess"].ravel())
         return state
 
@@ -58,7 +58,8 @@ class Annealing(Algorithm):
             proposal = fit_proposal(cloud, self.rng, width, proposal)
         return dataclasses.replace(proposal, mixture=proposal.mixture.widened(0.1, 2.5))
 
-    def _place(self, state: State, islands: int, points: np.ndarray, base: np.ndarray, excess: np.ndarray) -> None:
+    def place(self, state: State, islands: int, points: np.ndarray, base: np.ndarray, excess: np.ndarray) -> None:
+        """Store the particles as islands. The first particle of an island is where its chain stands."""
         points = points.reshape(islands, -1, self.size)
         state.update(points=points, base=base.reshape(islands, -1), excess=excess.reshape(islands, -1))
         state.update(position=points[: self.chains, 0], density=(state["base"] + state["excess"])[: self.chains, 0])
@@ -84,7 +85,7 @@ class Annealing(Algorithm):
         reach = np.cumsum(np.exp(rise * shortfall), axis=1)
         marks = (np.arange(each) + self.rng.random((islands, 1))) / each * reach[:, -1:]
         chosen = np.arange(islands)[:, None], np.stack(list(map(np.searchsorted, reach, marks)))
-        self._place(state, islands, *(state[name][chosen] for name in ("points", "base", "excess")))
+        self.place(state, islands, *(state[name][chosen] for name in ("points", "base", "excess")))
 
     def refit(self, state: State) -> None:
         """Fit the proposal to the cloud, the more cautiously the fewer fresh draws were last accepted."""
@@ -110,7 +111,7 @@ class Annealing(Algorithm):
             base, excess = np.where(accepted, new_base, base), np.where(accepted, new_excess, excess)
             correlation *= np.where(accepted, kept[kinds], 1.0)
             record.append((kinds, accepted, offered, offers, new_excess, points, excess))
-        self._place(state, islands, points, base, excess)
+        self.place(state, islands, points, base, excess)
 
         kinds, accepted, offered, offers, new_excess, points, excess = map(np.concatenate, zip(*record, strict=True))
         self._tune(state, weight, kinds, accepted, offered)

@@ -6,7 +6,8 @@ import numpy as np
 
 from torchfgp.sampling.algorithm import State
 from torchfgp.sampling.annealing import STEPS, Annealing
-from torchfgp.sampling.run import GOAL_ESS
+from torchfgp.sampling.proposal import Cloud
+from torchfgp.sampling.run import GOAL_ESS, Run
 
 _BURN_IN = 200
 
@@ -21,7 +22,7 @@ class Auto(Annealing):
     def adapt(self, state: State) -> bool:
         if state["power"] < 1:
             self._anneal(state)
-        elif "sweeps" not in state:
+        elif state.get("sweeps") is None:
             self._refine(state)
         elif self.warming(state, _BURN_IN):
             steps = min(state["tries"] + 1, (self.warmup or _BURN_IN) - state["warmed"])
@@ -33,6 +34,22 @@ class Auto(Annealing):
 
     def step(self, state: State) -> None:
         state["accepted"] += sum(self._sweep(state, state["tries"]) for _ in range(state["sweeps"])) / state["sweeps"]
+
+    def reconsider(self, state: State, run: Run) -> bool:
+        """Chains that mix far worse than planned have met a place that the proposal misses: learn from their draws."""
+        spent = self.evaluate.evaluations
+        if not 1.4 * state["planned_at"] < spent < 0.4 * self.budget or not run.ess.min() < GOAL_ESS / 2:
+            return False
+        points, density = run.draws.reshape(-1, self.size), run.log_density.ravel()
+        islands, each = state["population"]
+        labels = np.arange(len(points)) * islands // len(points)
+        weights = np.full(len(points), 4 * islands * each / len(points))
+        state["cloud"] = Cloud(points, weights, labels, np.zeros(len(points))).thinned(4 * islands * each, self.rng)
+        chosen = np.linspace(0, len(points) - 1, islands * each).astype(int)
+        self.place(state, islands, points[chosen], density[chosen], np.zeros(len(chosen)))
+        observed = (spent - state["planned_at"]) / run.ess.min()
+        state.update(sweeps=None, learnt=0, cost=observed, warmed=0, accepted=0.0)
+        return True
 
     def _anneal(self, state: State) -> None:
         spent = self.evaluate.evaluations / self.budget
@@ -66,6 +83,7 @@ class Auto(Annealing):
         tries = 1 if state["fresh"] < 0.45 else 3 if state["fresh"] < 0.6 or moves < 3 else 7
         state.update(tries=tries, sweeps=max(int(moves / (tries + 1) + 0.25), 1), weighed=0, total_weight=-np.inf)
         state["weight"] = state["density"] - state["proposal"].log_density(state["position"])
+        state.update(planned_at=self.evaluate.evaluations, population=state["base"].shape)
         state |= dict.fromkeys(("points", "base", "excess", "cloud", "reference"))
 
     def _sweep(self, state: State, tries: int) -> float:

@@ -1,5 +1,6 @@
 """Runs any sampler: when to stop, checkpoints, Ctrl-C, and extending a finished run."""
 
+import dataclasses
 import hashlib
 import importlib
 import json
@@ -96,6 +97,8 @@ def extend(
         total, limit = run.state["goal"]
     if budget is not None:
         limit = run.evaluations + require_count(budget, "budget")
+    if run.stopped not in ("interrupted", "running"):
+        run = dataclasses.replace(run, state=run.state | {"extended": True})
     driver = _Driver(target, run.settings, checkpoint)
     driver.restore(run, "the run")
     return driver.finish(total, limit)
@@ -126,6 +129,14 @@ def _read_checkpoint(path: FilePath, settings: dict[str, Any]) -> Run:
             "give checkpoint another path"
         )
     return run
+
+
+def _is_due(made: int) -> bool:
+    """Whether convergence is tested after this many draws."""
+    due = _FIRST_CHECK
+    while due < made:
+        due += due // 4
+    return due == made
 
 
 class _Snapshot(NamedTuple):
@@ -187,8 +198,11 @@ class _Driver:
             elif reason := self._reason_to_stop(made):
                 self.stopped = reason
                 return None
+            elif self._may_restart(made) and self.algorithm.reconsider(state, self._result()):
+                state["warm"], made = False, 0
             else:
                 self.algorithm.step(state)
+                del self.positions[made:], self.densities[made:]  # draws from before a return to warm-up
                 self.positions.append(state["position"])
                 self.densities.append(state["density"])
                 made += 1
@@ -202,12 +216,14 @@ class _Driver:
         if self.draws is not None:
             return "draws" if made >= self.draws else None
         spent = self.now.evaluations >= self.budget and made >= 8
-        due = _FIRST_CHECK
-        while due < made:
-            due += due // 4
-        if (spent or made == due) and self._result().converged:
+        if (spent or _is_due(made)) and self._result().converged:
             return "converged"
         return "budget" if spent else None
+
+    def _may_restart(self, made: int) -> bool:
+        """Draws may be dropped only where the sampler chooses both lengths, and never from a run being extended."""
+        free = self.draws is None and self.settings["warmup"] is None
+        return free and not self.now.state.get("extended") and _is_due(made)
 
     def _result(self) -> Run:
         state, made, evaluations, failures, random = self.now
