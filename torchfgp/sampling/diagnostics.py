@@ -31,7 +31,8 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
     """The smaller of the effective sample sizes of the 5% and the 95% quantile."""
 
     def smaller(chains: np.ndarray) -> float:
-        return np.fmin(*(_ess(_split(1.0 * (chains <= edge))) for edge in np.quantile(chains, [0.05, 0.95])))
+        low, high = (_ess(_split(1.0 * (chains <= edge))) for edge in np.quantile(chains, [0.05, 0.95]))
+        return np.fmin(low, high)
 
     return _each(smaller, draws)
 

@@ -61,7 +61,7 @@ def sample(
     """
     require_choice(sampler, "sampler", SAMPLERS)
     points = None if start is None else read_start(start, target.size)
-    settings = {
+    settings: dict[str, Any] = {
         "sampler": sampler,
         "chains": require_count(chains, "chains"),
         "warmup": None if warmup is None else require_count(warmup, "warmup", 0),

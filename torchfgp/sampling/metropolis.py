@@ -29,7 +29,7 @@ class Metropolis(Algorithm):
         else:
             guess = np.diag((0.2 * spread(self.evaluate.draw(256, self.rng))) ** 2)
         guess = np.tile(guess, (len(powers), 1, 1, 1))
-        state = {"warmed": 0, "accepted": 0.0, "powers": np.tile(powers[:, None], self.chains), "recent": ()}
+        state: State = {"warmed": 0, "accepted": 0.0, "powers": np.tile(powers[:, None], self.chains), "recent": ()}
         state |= {"seen": 0, "factor": cholesky(guess), "scale": np.full(shape, 2.38 / self.size**0.5)}
         state["mean"] = points.reshape(*shape, -1)
         self._place(state, state["mean"], prior.reshape(shape), likelihood.reshape(shape))
