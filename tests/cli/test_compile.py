@@ -23,7 +23,7 @@ def test_compile_reaches_every_entry_point():
         for file in root.rglob("*.py")
         for name in re.findall(r"^@compiled\ndef (\w+)", file.read_text("utf-8"), re.MULTILINE)
     ]
-    assert "torchfgp.neighbors.tree:_search" in kernels
+    assert "torchfgp.neighbors.tree_search:search" in kernels
     done = subprocess.run([sys.executable, "-c", CHECK, *kernels], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.split() == [], "call these from torchfgp/cli/_compile.py"

@@ -39,6 +39,15 @@ def test_exact_searches_match_sorting_with_ties_offsets_and_short_rows(search, n
     np.testing.assert_array_equal(found, by_sorting(points, scales, queries, count, exclude, limit))
 
 
+@pytest.mark.parametrize("size", [1e-30, 1.0, 1e25])
+def test_the_tree_is_exact_where_float32_cannot_tell_points_apart(size):
+    rng = np.random.default_rng(0)
+    points = size * (rng.integers(2, size=(900, 3)) + rng.random((900, 3)) * rng.choice([1e-9, 1e-7, 1e-5], (900, 1)))
+    queries, scales = np.r_[points[:20] * (1 + 1e-8), 1e6 * points[:3]], np.array([[1.0, 0.3, 7.0]])
+    found = NeighborIndex(torch.tensor(points), torch.tensor(scales), "tree").search(torch.tensor(queries), 25)
+    np.testing.assert_array_equal(found, by_sorting(points, scales, queries, 25, [-1] * 23, [900] * 23))
+
+
 def test_faiss_stays_exact_in_batches_large_enough_for_its_norm_expansion():
     rng = np.random.default_rng(0)
     points, queries = torch.tensor(1000 + rng.random((600, 8))), torch.tensor(1000 + rng.random((16_100, 8)))

@@ -3,7 +3,18 @@
 import numpy as np
 
 from torchfgp._simd.compile import inlined
-from torchfgp._simd.vector import at_most, load, maximum, splat, store
+from torchfgp._simd.vector import (
+    add_squared_gaps_singles,
+    at_most,
+    at_most_singles,
+    load,
+    maximum,
+    splat,
+    splat_singles,
+    store,
+)
+
+LEAF = 32  # points
 
 
 @inlined
@@ -21,6 +32,20 @@ def leaf_distances(leaves: np.ndarray, leaf: int, point: np.ndarray, out: np.nda
     store(out, 3, e)
     most = splat(bound)
     return at_most(a, most) | at_most(b, most) << 8 | at_most(c, most) << 16 | at_most(e, most) << 24
+
+
+@inlined
+def rough_leaf_distances(
+    leaves: np.ndarray, leaf: int, point: np.ndarray, d: int, out: np.ndarray, bound: float
+) -> int:
+    """`leaf_distances` in float32, with each of the point's d coordinates filling a vector."""
+    a = b = splat(0.0)
+    for k in range(d):
+        at, p = 2 * (leaf * d + k), load(point, k)
+        a, b = add_squared_gaps_singles(load(leaves, at), p, a), add_squared_gaps_singles(load(leaves, at + 1), p, b)
+    store(out, 0, a)
+    store(out, 1, b)
+    return at_most_singles(a, splat_singles(bound)) | at_most_singles(b, splat_singles(bound)) << 16
 
 
 @inlined

@@ -20,6 +20,7 @@ from torchfgp._simd.compile import inlined, njit
 LANES = 8
 Vector = Any  # a value of the numba type `_vector`
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), 2 * LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 
 
@@ -103,6 +104,33 @@ count_below = _operation(_ternary, _count_below)  # total + 1 where a < b
 lowest_bit = _operation(types.int64(types.int64), lambda ir_, a: ir_.cttz(a, ir.Constant(ir.IntType(1), 0)))
 bit_count = _operation(types.int64(types.int64), lambda ir_, a: ir_.ctpop(a))
 _power_of_two = _operation(_unary, _shift_to_exponent)
+
+
+def _splat_singles(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(
+        ir.Constant(_SINGLES, None), builder.fptrunc(value, ir.FloatType()), ir.IntType(32)(0)
+    )
+    spread = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), 16), [0] * 16))
+    return builder.bitcast(spread, _DOUBLES)
+
+
+def _add_squared_gaps(builder: Any, *vectors: Any) -> Any:
+    a, b, total = (builder.bitcast(vector, _SINGLES) for vector in vectors)
+    gap = builder.fsub(a, b)
+    return builder.bitcast(
+        builder.fadd(builder.fmul(gap, gap, flags=["contract"]), total, flags=["contract"]), _DOUBLES
+    )
+
+
+def _singles_mask(builder: Any, *vectors: Any) -> Any:
+    within = builder.fcmp_ordered("<=", *(builder.bitcast(vector, _SINGLES) for vector in vectors))
+    return builder.zext(builder.bitcast(within, ir.IntType(16)), ir.IntType(64))
+
+
+# The same 64 bytes as sixteen float32 lanes; `load` and `store` serve float32 buffers too.
+splat_singles = _operation(_vector(types.float64), _splat_singles)
+add_squared_gaps_singles = _operation(_ternary, _add_squared_gaps)  # (a - b)^2 + total
+at_most_singles = _operation(types.int64(_vector, _vector), _singles_mask)
 
 
 def _define(python_operator: Any, instruction: str) -> None:

@@ -56,7 +56,7 @@ def assess(
     chosen = np.arange(len(runs.x))
     if unscored is not None and len(unscored):
         chosen = np.flatnonzero(np.isin(as_numpy(runs.site), as_numpy(unscored)))
-    most = min(2000 if options.intervals == "calibrated" else 400, max(64, _MOST_VALUES // y.shape[1]))
+    most = min(1500 if options.intervals == "calibrated" else 400, max(64, _MOST_VALUES // y.shape[1]))
     chosen = np.sort(generator(options.seed, 4).permutation(chosen)[:most])
     sites = runs.site[torch.from_numpy(chosen).to(runs.site.device)]
     mean, spread, nugget_part = model.leave_one_out_parts(sites)

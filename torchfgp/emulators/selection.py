@@ -1,6 +1,6 @@
 """How the default emulator chooses its input warping, kernel, grouping, neighbour count and hyperparameters.
 
-Rivals race on a few hundred leave-one-out predictions with 30 neighbours, each starting from the last winner. Only the
+Rivals race on a few hundred leave-one-out predictions with 28 neighbours, each starting from the last winner. Only the
 final model is refined with as many neighbours as it will use. Budgets count operations, never seconds.
 """
 
@@ -20,10 +20,12 @@ from torchfgp.gp import Group, kernels
 from torchfgp.gp.conditionals import Conditionals, for_exact
 
 LARGEST_EXACT = 4096
+_FEW_RUNS = 700  # up to here, more groups cost little and are tried more readily
 _LADDER = (30, 44, 64, 100, 140, 200, 280, 400)
-_QUERY_BUDGET = 4.2e7  # groups x m^2 (m + 150)
+_QUERY_BUDGET = 1.5e7  # groups^0.6 x m^2 (m + 150)
 _REFINING_BUDGET = 1.3e10  # groups x targets x m^2 (m + 400)
 _EXACT_BUDGET = 2.2e9  # groups x n^3
+_NEGLIGIBLE = 3e-5  # an RMSE below this share of the outputs' sd is not worth more neighbours
 _COST_PENALTY = 0.04  # twice the work must lower the RMSE by about 3%
 
 
@@ -69,7 +71,7 @@ class Selection:
         layout = self._by_components("shared", 1e-9 * float(self.source.variances.sum()))
         self.best = Candidate(layout, _spread(self.start, layout), math.inf)
         self._unbent: tuple[Group, np.ndarray] | None = None
-        self._still_falling = False
+        self._still_falling, self._cheap = False, self.runs <= _FEW_RUNS
 
     def steps(self) -> list[Callable[[], None]]:
         """The race, in order."""
@@ -148,21 +150,25 @@ class Selection:
         best_of_each = {str(rivals[i].kernel): rivals[i] for i in np.argsort(-scores)}
         leaders = [rivals[i] for i in np.argsort(scores) if rivals[i] in best_of_each.values()]
         rivals, scores = trials.fit(layout, leaders[:3], 12)
-        self._rivals = [rivals[i] for i in np.argsort(scores)]
+        self._rivals = [rivals[i] for i in np.argsort(scores) if scores[i] <= scores.min() + 0.3] or rivals[:1]
         self.start, self.best = self._rivals[0], self._scored(layout, self._rivals[:1])
 
     def _race_layouts(self) -> None:
         trials, shared = self.trials, self.best
-        near = trials.neighbors(shared.layout, shared.groups)
+        near = trials.neighbors(shared.layout, shared.groups, rough=True)
         self.tried, forced = {"shared": shared.error}, self.choices.groups not in (None, "shared")
         for label, layout in self._layouts(1e-5 * shared.error):
-            groups = trials.fit(layout, _spread(self.start, layout), 7, near)[0]
-            rival = self._scored(layout, trials.fit(layout, groups, 9)[0])
+            groups = trials.fit(layout, _spread(self.start, layout), 6, near, rough=True)[0]
+            rival = self._scored(layout, trials.fit(layout, groups, 7, rough=True)[0])
             self.tried[label] = rival.error
-            merits = [_merit(candidate.error, len(candidate.groups) ** 0.6) for candidate in (rival, self.best)]
+            merits = [
+                _merit(candidate.error, len(candidate.groups) ** (0.5 if self._cheap else 1))
+                for candidate in (rival, self.best)
+            ]
             if forced or merits[0] < merits[1]:
                 self.best, forced = rival, False
-        if len(self.best.groups) > 1 and self.choices.kernel is None:
+        unlike = self._cheap or self.choices.groups is not None or self.best.error < 0.5 * shared.error
+        if len(self.best.groups) > 1 and self.choices.kernel is None and unlike:
             self._race_kernels_by_group()
         if trials.partial:
             trials.use_runs(partial=False)
@@ -178,7 +184,7 @@ class Selection:
             return
         size, last = len(self.domain), self.tried["shared"]
         counts = (self.choices.windows,) if self.choices.windows else (size,) if size <= 16 else (4, 16, 36)
-        for count, gain in zip(counts, (1.05, 6.0, math.inf), strict=False):
+        for count, gain in zip(counts, (1.05 if self._cheap else 1.25, 6.0, math.inf), strict=False):
             layout = by_windows(self.source, self.domain, min(count, size), self.blend and count < size, tolerance)
             yield (label := f"{len(layout.widths)} windows"), layout
             if last < gain * self.tried[label] or count >= size:
@@ -188,10 +194,10 @@ class Selection:
     def _race_kernels_by_group(self) -> None:
         """Let each group try the next smoother and the next rougher kernel."""
         trials, (layout, groups, _) = self.trials, self.best
-        near, at = trials.neighbors(layout, groups), kernels.NAMES.index(groups[0].kernel)
+        near, at = trials.neighbors(layout, groups, rough=True), kernels.NAMES.index(groups[0].kernel)
         at = min(max(at, 1), len(kernels.NAMES) - 2)
         rounds = [
-            trials.fit(layout, [_with_kernel(g, name) for g in groups], 7, near)
+            trials.fit(layout, [_with_kernel(g, name) for g in groups], 6, near, rough=True)
             for name in kernels.NAMES[at - 1 : at + 2]
         ]
         winners = np.argmin([scores for _, scores in rounds], 0)
@@ -201,28 +207,31 @@ class Selection:
         if self.choices.neighbors is not None or self.runs <= ALWAYS_EXACT:
             return
         layout, groups, _ = self.best
-        budget = _QUERY_BUDGET * min(4, max(1, 8192 / self.runs)) / len(groups)  # small ensembles get near to exact
+        budget = (
+            _QUERY_BUDGET * min(8, max(1, 8192 / self.runs)) / len(groups) ** 0.6
+        )  # small ensembles get near to exact
         model, merits = self.trials.model(layout, groups), dict[int, float]()
+        negligible = _NEGLIGIBLE**2 * float(self.source.variances.sum())
         for m in _LADDER:
-            if merits and (m * m * (m + 150) > budget or self.neighbors not in list(merits)[-2:]):
+            if merits and (m * m * (m + 150) > budget or self.neighbors not in list(merits)[-2 if m <= 64 else -1 :]):
                 break
-            merits[m] = _merit(self.trials.error(layout, model, m), m * m * (m + 150) + 1e6)
+            merits[m] = _merit(self.trials.error(layout, model, m) + negligible, m * m * (m + 150) + 1e6)
             self.neighbors = min(merits, key=merits.__getitem__)
         self._still_falling = self.neighbors in list(merits)[-2:]
 
     def _refine(self) -> None:
         """Fit with the final neighbour count, or as near to it as the budget allows."""
         trials, n, (layout, groups, _) = self.trials, self.runs, self.best
-        m = _affordable(max(2, len(groups)) * len(trials.targets.rows), _REFINING_BUDGET)
+        m = _affordable(2 * len(groups) * len(trials.targets.rows), _REFINING_BUDGET)
         exact = self.neighbors >= n > m and len(groups) * n**3 <= _EXACT_BUDGET and trials.whole.ordered
         exact = exact and trials.whole.noise is None and isinstance(groups[0].kernel, str)
         m = RACE_NEIGHBORS if exact else min(m, self.neighbors)
-        if layout.name == "shared" and len(self._rivals) > 1:
+        if layout.name == "shared" and len(self._rivals) > 1:  # a smoother kernel may gain more from them
             rivals, scores = trials.fit(
-                layout, groups + self._rivals[1:], 5, trials.neighbors(layout, groups, m), exact
+                layout, groups + self._rivals[1:], 5, trials.neighbors(layout, groups, m), exact=exact
             )
             groups = [rivals[int(scores.argmin())]]
-        groups = trials.fit(layout, groups, 8, trials.neighbors(layout, groups, m), exact)[0]
+        groups = trials.fit(layout, groups, 8, trials.neighbors(layout, groups, m), exact=exact)[0]
         if exact:  # outliers can mislead the Gaussian likelihood
             models = (trials.model(layout, for_exact(rival, n)) for rival in (self.best.groups, groups))
             before, after = (trials.error(layout, model, n) for model in models)
@@ -240,12 +249,16 @@ class Selection:
         """How many weights each group should keep: all but those too small to matter beside the emulator's error."""
         layout, groups, _ = self.best
         model, (rows, importance) = self.trials.model(layout, groups), self.trials.judges
-        errors = model.leave_one_out(rows, min(self.neighbors, 100))[0] - model.weights[rows]
+        errors = model.leave_one_out(rows, min(self.neighbors, 44))[0] - model.weights[rows]
         mass, sizes = errors.new_tensor(importance / importance.sum()), layout.gram.diagonal()
         kept, dropped = mass @ errors.square() * sizes, self.source.variances @ layout.mixing.square() * sizes
         excess = kept - mass @ model.weights[rows].square() * sizes
         # A smooth simulator gains more from its final neighbours than this estimate shows.
-        tolerance = (1e-3 if self.neighbors <= 100 else 1e-4) * float(kept.sum()) / len(groups)
+        tolerance = (
+            (1e-3 if self.neighbors <= 44 else 3e-4 if self.neighbors <= 100 else 1e-4)
+            * float(kept.sum())
+            / len(groups)
+        )
         widths = []
         for group in groups:
             width = needed(dropped[group.columns], tolerance)
@@ -255,18 +268,18 @@ class Selection:
         return widths
 
     def optimism(self) -> tuple[float, float]:
-        """`variance.optimism` of the winner, with the bends fitted again in each fold."""
+        """`variance.optimism` of the best shared group, which stands for the winner's."""
         trials = self.trials
-        shared = trials.problem(self._by_components("shared", 1e-5 * self.best.error))
-        group = dataclasses.replace(self.start, stop=shared.weights.shape[1])
+        shared = trials.problem(self._by_components("shared", 1e-3 * self.best.error))
+        start = dataclasses.replace(self.start, stop=shared.weights.shape[1])
 
-        def runs_for(fold: Conditionals) -> Tensor:
+        def refit(fold: Conditionals) -> tuple[Group, Tensor]:
             if not trials.bends.any():
-                return shared.x
-            problem = dataclasses.replace(shared, targets=fold.targets, importance=fold.importance)
-            return trials.warped(trials.fit_bends(problem, group, 6)[1])
+                return fold.fit([start], fold.neighbors([start], RACE_NEIGHBORS), 6, 2e-4)[0][0], shared.x
+            group, bends, _ = trials.fit_bends(fold, start, 5)
+            return group, trials.warped(bends)
 
-        errors, standardised = variance.optimism(trials.problem(self.best.layout), self.best.groups, runs_for)
+        errors, standardised = variance.optimism(shared, start, refit)
         # Refits from the winner miss what it gained by luck among rival optima. This floor allows for that; its size is
         # empirical, from test functions with 4 to 25 runs for each input.
         fitted = trials.whole.free.sum() + np.count_nonzero(trials.bends)

@@ -14,8 +14,8 @@ from torchfgp.gp.conditionals import Conditionals
 from torchfgp.gp.warping import fit_bends, supported_bends, warp
 
 ALWAYS_EXACT = 1024
-RACE_NEIGHBORS = 30
-_TARGETS, _POOL, _RACE_RUNS = 600, 8000, 2**17
+RACE_NEIGHBORS = 28
+_FEW_TARGETS, _TARGETS, _POOL, _RACE_RUNS = 320, 600, 8000, 2**17
 
 
 class Sample(NamedTuple):
@@ -78,16 +78,28 @@ class Trials:
             runs, x=self._x, weights=self._mixed[1], noise=noise, targets=rows, importance=importance
         )
 
-    def neighbors(self, layout: Layout, groups: list[Group], count: int = RACE_NEIGHBORS) -> Tensor:
-        """The targets' neighbours (G, T, m)."""
-        return self.problem(layout).neighbors(groups, count)
+    def neighbors(
+        self, layout: Layout, groups: list[Group], count: int = RACE_NEIGHBORS, rough: bool = False
+    ) -> Tensor:
+        """The targets' neighbours (G, T, m); with `rough`, those of fewer targets."""
+        return self._problem(layout, rough).neighbors(groups, count)
 
     def fit(
-        self, layout: Layout, groups: list[Group], evaluations: int, rows: Tensor | None = None, exact: bool = False
+        self,
+        layout: Layout,
+        groups: list[Group],
+        evaluations: int,
+        rows: Tensor | None = None,
+        *,
+        rough: bool = False,
+        exact: bool = False,
     ) -> tuple[list[Group], np.ndarray]:
         """Improve groups with their own neighbours, or with `rows` (G or 1, T, m). Returns them and their scores."""
-        rows = self.neighbors(layout, groups) if rows is None else rows.expand(len(groups), -1, -1)
-        return self.problem(layout).fit(groups, rows, evaluations, exact=exact)
+        rows = self.neighbors(layout, groups, rough=rough) if rows is None else rows.expand(len(groups), -1, -1)
+        return self._problem(layout, rough).fit(groups, rows, evaluations, 2e-3 if rough else 1e-3, exact)
+
+    def _problem(self, layout: Layout, rough: bool) -> Conditionals:
+        return self.problem(layout).thinned(_FEW_TARGETS) if rough else self.problem(layout)
 
     def fit_bends(
         self, problem: Conditionals, group: Group, evaluations: int, count: int = RACE_NEIGHBORS

@@ -86,37 +86,33 @@ def tilt(model: WeightModel, sites: Tensor, errors: Tensor, variances: Tensor) -
 
 
 def optimism(
-    problem: Conditionals, groups: list[Group], runs_for: Callable[[Conditionals], Tensor]
+    problem: Conditionals, group: Group, refit: Callable[[Conditionals], tuple[Group, Tensor]]
 ) -> tuple[float, float]:
-    """How much larger errors are at runs that did not help to choose the hyperparameters, by k-fold refits.
+    """How much larger a group's errors are at runs that did not help to choose its hyperparameters, by k-fold refits.
 
-    `runs_for` gives the runs (n, d) as a fold's own targets would have warped them.
+    `refit` fits the group to a fold's targets, and returns it with the runs (n, d) as that fit warps them.
 
     Returns:
         The factor on the errors, and the factor on the errors over their predicted sd.
     """
     count = len(problem.targets)
     mass = np.ones(count) if problem.importance is None else problem.importance
-    rows = dataclasses.replace(problem, ordered=False).neighbors(groups, RACE_NEIGHBORS)
+    rows = dataclasses.replace(problem, ordered=False).neighbors([group], RACE_NEIGHBORS)
 
-    def refit(start: list[Group], among: np.ndarray) -> tuple[list[Group], np.ndarray]:
-        """Squared errors, and squared standardised errors whose size over the fold is 1: (2, G, T)."""
-        kept = torch.from_numpy(among).to(rows.device)
-        fold = dataclasses.replace(problem, targets=problem.targets[kept], importance=mass[among])
-        near = fold.neighbors(groups, RACE_NEIGHBORS) if problem.ordered else rows[:, kept]
-        x = runs_for(fold)
-        fitted = dataclasses.replace(fold, x=x).fit(start, near, 6, 2e-4)[0]
+    def sizes(among: np.ndarray) -> np.ndarray:
+        """Squared errors, and squared standardised errors whose size over the fold is 1: (2, T)."""
+        targets = problem.targets[torch.from_numpy(among).to(rows.device)]
+        fitted, x = refit(dataclasses.replace(problem, targets=targets, importance=mass[among]))
         variance, squared = (
-            dataclasses.replace(problem, x=x).evaluate(fitted, parameters(fitted), rows)[..., 0] + 1e-300
+            dataclasses.replace(problem, x=x).evaluate([fitted], parameters([fitted]), rows)[:, 0, :, 0] + 1e-300
         )
         ratio = np.sqrt(squared / variance)
-        return fitted, np.stack([squared, (ratio / np.average(ratio[:, among], 1, mass[among])[:, None]) ** 2])
+        return np.stack([squared, (ratio / np.average(ratio[among], weights=mass[among])) ** 2])
 
-    start, inside = refit(groups, np.ones(count, bool))
+    inside = sizes(np.ones(count, bool))
     outside = inside.copy()
     for fold in range(min(_FOLDS, count - 1)):
         left = np.arange(count) % _FOLDS == fold
-        outside[..., left] = refit(start, ~left)[1][..., left]
-    before, after = inside @ mass, outside @ mass  # (2, G)
-    factors = np.sqrt(np.average(after / before, 1, before[0] + 1e-300)).clip(1, 4)
+        outside[:, left] = sizes(~left)[:, left]
+    factors = np.sqrt((outside @ mass) / (inside @ mass)).clip(1, 4)
     return float(factors[0]), float(factors[1])

@@ -33,7 +33,7 @@ LOG_NUGGETS = (float(np.log(1e-12)), float(np.log(100.0)))
 _PRIOR_SD = 3.0  # of a log scale about its group's mean; it matters only for small ensembles
 _FLATNESS = 0.02  # weight of the penalty on ranges that are all far longer than the design
 _RESOLVED = 2e-15  # the least nugget, for each run in a factorisation
-_WIDEST = 48  # a group is scored on this many of its leading weights
+WIDEST = 24  # a group is scored on this many of its leading weights
 
 
 def parameters(groups: list[Group]) -> np.ndarray:
@@ -70,6 +70,7 @@ class Conditionals:
         noise: Draws (C, R) of the simulator's noise, from repeated runs, which inform the nugget.
         executor: Where the groups are fitted; None is here.
         ordered: Condition each target only on those before it, and score the density alone, as a likelihood.
+        order: The runs in that order, where the targets are only some of them.
     """
 
     x: Tensor
@@ -83,6 +84,7 @@ class Conditionals:
     backend: str = "auto"
     executor: Any = None
     ordered: bool = False
+    order: Tensor | None = None
 
     def neighbors(self, groups: list[Group], count: int) -> Tensor:
         """Each target's nearest other runs (G, T, m) in each group's scaled space."""
@@ -90,9 +92,18 @@ class Conditionals:
         count = min(count, len(self.x) - 1)
         if not self.ordered:
             return NeighborIndex(self.x, scales, self.search).search(points, count, exclude=self.targets).int()
-        places = torch.arange(len(points), device=points.device)
-        earlier = NeighborIndex(points, scales, self.search).search(points, count, limit=places)
-        return torch.where(earlier < 0, -1, self.targets[earlier]).int()
+        order = self.targets if self.order is None else self.order
+        places = (order == self.targets[:, None]).byte().argmax(1)
+        earlier = NeighborIndex(self.x[order], scales, self.search).search(points, count, limit=places)
+        return torch.where(earlier < 0, -1, order[earlier]).int()
+
+    def thinned(self, most: int) -> "Conditionals":
+        """The same problem with at most so many of its targets."""
+        step = -(-len(self.targets) // most)
+        importance = None if self.importance is None else self.importance[::step]
+        return dataclasses.replace(
+            self, targets=self.targets[::step].clone(), importance=importance, order=self.targets
+        )
 
     def evaluate(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> np.ndarray:
         """Each target's variance over the amplitude, and its squared error, with gradients: (2, G, T, d + 2)."""
@@ -147,7 +158,7 @@ class Conditionals:
                 for old, (new, _) in zip(groups, results, strict=True)
             ]
             return fitted, np.array([score for _, score in results])
-        scored = [dataclasses.replace(group, stop=min(group.stop, group.start + _WIDEST)) for group in groups]
+        scored = [dataclasses.replace(group, stop=min(group.stop, group.start + WIDEST)) for group in groups]
         low, high = self.bounds(groups)
         start = np.clip(parameters(groups), low, high)
         *first, spread = self.score(scored, start, rows)
@@ -218,6 +229,7 @@ class Conditionals:
             targets=torch.searchsorted(used, self.targets.contiguous()),
             noise=None if self.noise is None else self.noise[:, group.columns].clone(),
             executor=None,
+            order=None,
         )
         near = torch.where(rows < 0, -1, torch.searchsorted(used, rows.long())).int()
         return problem, dataclasses.replace(group, start=0, stop=group.width), near[None]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
-from torchfgp.gp.conditionals import Conditionals, parameters, with_parameters
+from torchfgp.gp.conditionals import WIDEST, Conditionals, parameters, with_parameters
 from torchfgp.gp.group import Group
 from torchfgp.gp.optimize import minimize
 
@@ -74,7 +74,8 @@ def fit_bends(
     Returns:
         The group, the bends and the score.
     """
-    problem, own, rows = problem.alone(group, rows)
+    scored = dataclasses.replace(group, stop=min(group.stop, group.start + WIDEST))
+    problem, own, rows = problem.alone(scored, rows)
     d, unit, precision = len(bends), as_numpy(problem.x), 1 / (len(problem.targets) * _PRIOR_SD**2)
     low, high = (np.c_[bound, limit[None]] for bound, limit in zip(problem.bounds([own]), limits, strict=False))
 

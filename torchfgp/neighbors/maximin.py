@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
-from torchfgp._simd.boxes import box_distances, leaf_distances
+from torchfgp._simd.boxes import LEAF, box_distances, leaf_distances
 from torchfgp._simd.compile import compiled, inlined, routine
 from torchfgp._simd.vector import LANES, at_most, lane, load, lowest_bit, maximum, minimum, scratch, store
 from torchfgp.errors import InputError
 from torchfgp.neighbors.index import NeighborIndex
-from torchfgp.neighbors.tree import LEAF, Forest
+from torchfgp.neighbors.tree import Forest
 
 _UNREACHED = 1e300  # the squared distance of a point while none is chosen
 _TAKEN = -1.0  # that of a chosen point or an empty slot
@@ -46,7 +46,7 @@ def maximin_order(points: Tensor, scales: Tensor, *, count: int | None = None, i
         tree = Forest(x, factors[None])
         held = np.full(tree.rows.shape[1], _TAKEN)
         held[: len(x)] = squared[tree.rows[0, : len(x)]]
-        _order(tree.levels, tree.leaves[0], tree.boxes[0], x.shape[1], held, order)
+        _order(tree.levels, tree.exact_leaves(0), tree.boxes[0], x.shape[1], held, order)
         order = tree.rows[0, order].astype(np.int64)
     return torch.from_numpy(order).to(points.device)
 

@@ -1,0 +1,179 @@
+"""Searching the trees of `tree.py`: depth first, nearest box first, with candidates in an unsorted buffer."""
+
+import numpy as np
+
+from torchfgp._simd.boxes import LEAF, box_distances, rough_leaf_distances
+from torchfgp._simd.compile import compiled, inlined, routine
+from torchfgp._simd.vector import (
+    LANES,
+    at_most,
+    bit_count,
+    count_below,
+    lane,
+    load,
+    lowest_bit,
+    scratch,
+    splat,
+    splat_singles,
+    store,
+)
+
+_HUGE = np.finfo(np.float64).max  # farther than any point; empty slots and boxes are at infinity
+_HUGE_SINGLE, _ROUNDING = 1e38, 2.0**-22
+
+
+@inlined
+def _pad(distances: np.ndarray, held: int) -> int:
+    for i in range(held, held + LANES):
+        distances[i] = np.inf
+    return (held + LANES - 1) // LANES
+
+
+@routine
+def _sort(distances: np.ndarray, rows: np.ndarray, held: int, spare: np.ndarray, spare_rows: np.ndarray) -> None:
+    """Sort candidates by counting how many are nearer than each."""
+    vectors = _pad(distances, held)
+    for i in range(held):
+        spare_rows[i] = -1
+    for v in range(0, vectors, 2):
+        first, second, ranks, more = load(distances, v), load(distances, v + 1), splat(0.0), splat(0.0)
+        for j in range(np.uint64(held)):
+            other = splat(distances[j])
+            ranks, more = count_below(other, first, ranks), count_below(other, second, more)
+        for i in range(v * LANES, min(held, (v + 2) * LANES)):
+            place = np.int64(lane(more if i & LANES else ranks, i & 7))
+            while spare_rows[place] >= 0:  # a tie
+                place += 1
+            spare[place], spare_rows[place] = distances[i], rows[i]
+    for i in range(held):
+        distances[i], rows[i] = spare[i], spare_rows[i]
+
+
+@inlined
+def _widened(bound: float, error: tuple) -> float:
+    """A squared distance that allows for relative and absolute rounding, on both sides of a comparison."""
+    return min(_HUGE, (np.sqrt(bound) * (1 + error[0]) + error[1]) ** 2)
+
+
+@routine
+def _prune(
+    distances: np.ndarray, rows: np.ndarray, held: int, count: int, bound: float, error: tuple
+) -> tuple[int, float]:
+    """Lower the bound by bisection until little more than `count` candidates are within it, and drop the rest."""
+    vectors, low, within = _pad(distances, held), 0.0, held
+    if bound == _HUGE:
+        bound = 0.0
+        for i in range(held):
+            bound = max(bound, distances[i])
+    for _ in range(12):
+        if within <= count + 2 + (count >> 4):
+            break
+        middle, below = 0.5 * (low + bound), 0
+        for v in range(vectors):
+            below += bit_count(at_most(load(distances, v), splat(middle)))
+        if below >= count:
+            bound, within = middle, below
+        else:
+            low = middle
+    kept, reach = np.uint64(0), _widened(bound, error)
+    for j in range(np.uint64(held)):
+        distance = distances[j]
+        distances[kept], rows[kept] = distance, rows[j]
+        kept += np.uint64(distance <= reach)
+    return np.int64(kept), bound  # type: ignore[return-value]
+
+
+@routine
+def _rank(x: np.ndarray, scales: np.ndarray, query: tuple, held: int, work: tuple) -> None:
+    """Sort the candidates. Those within rounding of each other are measured again, in float64."""
+    (point, _, error, _, _), (distances, candidates, spare, spare_rows) = query, work[2:6]
+    _sort(distances, candidates, held, spare, spare_rows)
+    first = 0
+    for last in range(held):
+        if last + 1 < held and distances[last + 1] <= _widened(distances[last], error):
+            continue
+        for j in range(first, last + 1 if last > first else first):
+            row, total, at = candidates[j], 0.0, j
+            for k in range(len(point)):
+                gap = x[row, k] * scales[k] - point[k]
+                total += gap * gap
+            total = min(total, _HUGE)
+            while at > first and (distances[at - 1], candidates[at - 1]) > (total, row):
+                distances[at], candidates[at] = distances[at - 1], candidates[at - 1]
+                at -= 1
+            distances[at], candidates[at] = total, row
+        first = last + 1
+
+
+@routine
+def _nearest(tree: tuple, query: tuple, found: np.ndarray, work: tuple) -> None:
+    (x, scales, levels, rows, leaves, boxes), (point, shifted, error, exclude, limit) = tree, query
+    measured, rough, distances, candidates, _, _, gaps, stack = work
+    count, held, bound, reach, top = len(found), 0, _HUGE, _HUGE, 1
+    full = count
+    gaps[0], stack[0] = 0.0, len(levels) - 1  # an entry is 16 * (position in its level) + level; leaves are level 0
+    while top:
+        top -= 1
+        if gaps[top] > reach:
+            continue
+        level, position, children = stack[top] & 15, stack[top] >> 4, 1
+        if level:
+            children, position = (
+                box_distances(boxes, levels[level - 1] + position, point, measured, reach),
+                LANES * position,
+            )
+        if level > 1 or (level and reach == _HUGE):  # once there is a bound, ordering leaves costs more than it saves
+            bottom = top
+            while children:  # push them so that the nearest is on top
+                child, at = lowest_bit(children), top
+                while at > bottom and gaps[at - 1] < measured[child]:
+                    gaps[at], stack[at] = gaps[at - 1], stack[at - 1]
+                    at -= 1
+                gaps[at], stack[at] = measured[child], 16 * (position + child) + level - 1
+                children, top = children & (children - 1), top + 1
+        while children:
+            leaf, children = position + lowest_bit(children), children & (children - 1)
+            bits = rough_leaf_distances(leaves, leaf, shifted, len(point), rough, reach)
+            while bits:
+                i = np.uint64(lowest_bit(bits))
+                row = rows[np.uint64(LEAF * leaf) + i]
+                distances[np.uint64(held)], candidates[np.uint64(held)] = min(rough[i], _HUGE_SINGLE), row
+                bits, held = bits & (bits - 1), held + ((row != exclude) & (row < limit))
+            if held >= full:
+                held, bound = _prune(distances, candidates, held, count, bound, error)
+                full = count + (count >> 1) + 12
+                if held >= full:  # too many are within rounding of each other for bisection
+                    _rank(x, scales, query, held, work)
+                    held, bound = count, distances[count - 1]
+                reach = _widened(bound, error)
+    if held > count:
+        held, bound = _prune(distances, candidates, held, count, bound, error)
+    _rank(x, scales, query, held, work)
+    for j in range(count):
+        found[j] = candidates[j] if j < held else -1
+
+
+@compiled
+def search(
+    trees: tuple, queries: np.ndarray, exclude: np.ndarray, limit: np.ndarray, found: np.ndarray, start: int, stop: int
+) -> None:
+    """Fill `found` (G, Q, count) for a range of the G Q pairs of a tree and a query."""
+    x, scales, levels, rows, leaves, boxes, extents = trees
+    d, room, depth = x.shape[1], found.shape[2] // 4 + 12, LANES * len(levels)
+    candidates, spare_rows = np.empty(room * LANES, np.int32), np.empty(room * LANES, np.int32)
+    rough, gaps, stack = np.empty(LEAF, np.float32), np.empty(depth), np.empty(depth, np.int64)
+    work = scratch(1), rough, scratch(room), candidates, scratch(room), spare_rows, gaps, stack
+    point, shifted = np.empty(d), scratch(d)
+    for item in range(start, stop):
+        tree, q = divmod(item, len(queries))
+        extent = extents[tree]
+        for k in range(d):
+            point[k] = queries[q, k] * scales[tree, k]
+            offset = point[k] - x[0, k] * scales[tree, k]
+            store(shifted, k, splat_singles(offset))
+            extent = max(extent, abs(offset))
+        error = _ROUNDING * (d + 4), 2 * _ROUNDING * np.sqrt(d) * extent + 1e-18
+        if extent > 1e15:  # float32 would overflow, so let it pass every point
+            shifted[:], error = 0.0, (0.0, 1e150)
+        arrays = x, scales[tree], levels, rows[tree], leaves[tree], boxes[tree]
+        _nearest(arrays, (point, shifted, error, exclude[q], min(limit[q], len(x))), found[tree, q], work)
