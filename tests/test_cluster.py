@@ -84,13 +84,15 @@ def test_a_standard_executor_keeps_order_and_raises_the_task_error():
 
 def test_ranges_cover_every_item_once_in_several_threads(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    seen, both = [], threading.Barrier(2, timeout=30)
+    seen, threads, both = [], set(), threading.Barrier(2, timeout=30)
 
     def work(start, stop):
-        both.wait()
+        if threading.get_ident() not in threads:
+            threads.add(threading.get_ident())
+            both.wait()
         seen.extend(range(start, stop))
 
-    _parallel.run_ranges(work, 101, 10_000)
+    _parallel.run_ranges(work, 101, 100_000)
     assert sorted(seen) == list(range(101))
 
 

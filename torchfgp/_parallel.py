@@ -16,7 +16,7 @@ from torchfgp.errors import InputError
 Result = TypeVar("Result")
 _pools: dict[int, concurrent.futures.ThreadPoolExecutor] = {}  # by process, since threads do not survive a fork
 _FIRST_PROCESS = os.getpid()
-_WORTH_A_THREAD = 400_000  # floating-point operations
+_WORTH_A_THREAD = 3_000_000  # floating-point operations
 
 
 def is_forked() -> bool:
@@ -34,7 +34,7 @@ def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> N
         if count:
             work(0, count)
         return
-    pieces = min(count, max(threads, int(count * cost / (25 * _WORTH_A_THREAD))))
+    pieces = min(count, max(4 * threads, int(count * cost / (4 * _WORTH_A_THREAD))))
     edges = [count * piece // pieces for piece in range(pieces + 1)]
     queue, stop = iter(range(pieces)), threading.Event()
 

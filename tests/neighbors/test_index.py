@@ -48,6 +48,17 @@ def test_the_tree_is_exact_where_float32_cannot_tell_points_apart(size):
     np.testing.assert_array_equal(found, by_sorting(points, scales, queries, 25, [-1] * 23, [900] * 23))
 
 
+@pytest.mark.parametrize("levels", [4, 10**9])
+def test_remembered_neighbourhoods_stay_exact_as_chains_walk_and_jump(levels):
+    rng = np.random.default_rng(0)
+    built = NeighborIndex(torch.tensor(rng.integers(levels, size=(5000, 6)) / levels), torch.tensor(rng.random((2, 6))))
+    position = rng.random((5, 6))
+    for step in range(150):
+        position = rng.random((5, 6)) if step % 60 == 59 else position + rng.normal(0, 0.015, (5, 6))
+        np.testing.assert_array_equal(built.plan(position, 40, chains=True).run(), built.search_numpy(position, 40))
+    assert (vars(built._forest._memories)[10][5][:, 0] > 0).all()  # every chain has an anchor
+
+
 def test_faiss_stays_exact_in_batches_large_enough_for_its_norm_expansion():
     rng = np.random.default_rng(0)
     points, queries = torch.tensor(1000 + rng.random((600, 8))), torch.tensor(1000 + rng.random((16_100, 8)))

@@ -55,7 +55,8 @@ class PCA:
             method = "exact" if n * width * min(n, width) <= 2**24 else "gram"
             if width > _GRAM_SIZE and (n > _GRAM_SIZE or n * width > 2**25):
                 method = "randomized"
-        squares, axes = _factorise(rows, method, self.components or _SKETCH, seed)
+        usual = _SKETCH if method == "randomized" else n if self.sized else MOST_COMPONENTS
+        squares, axes = _factorise(rows, method, self.components or usual, seed)
         while (
             method == "randomized"
             and self.variance
@@ -98,7 +99,7 @@ def _factorise(rows: Rows, method: str, rank: int, seed: int) -> tuple[Tensor, T
         _, values, axes = torch.linalg.svd(matrix, full_matrices=False)
         return values.square(), axes
     squares, left = descending_eigh(matrix @ matrix.T)
-    count = max(1, int((squares > _RESOLVED * squares[0]).sum()))
+    count = max(1, min(int((squares > _RESOLVED * squares[0]).sum()), rank))
     return squares[:count], torch.linalg.qr((left[:count] @ matrix).T)[0].T
 
 

@@ -83,7 +83,7 @@ class Selection:
         trials, (layout, groups, _) = self.trials, self.best
         if not self.warm:  # a second, short-ranged start keeps a wiggly simulator from passing for noise
             groups, scores = trials.fit(
-                layout, groups + self._stretched(groups, 6), 8, trials.neighbors(layout, groups)
+                layout, groups + self._stretched(groups, 6), 8, trials.neighbors(layout, groups, rough=True), rough=True
             )
             groups = [groups[int(scores.argmin())]]
         groups = trials.fit(layout, groups, 10)[0]
@@ -128,11 +128,11 @@ class Selection:
         if self._unbent is None:
             return
         trials, layout, (plain, before) = self.trials, self.best.layout, self._unbent
-        count = min(self.neighbors, 60)
-        score, bends = self._improve_bends(8, count), trials.bends
+        count = min(self.neighbors, 52)
+        score, bends = self._improve_bends(6, count), trials.bends
         trials.bend(before)
         rival = _spread(_with_kernel(plain, self.start.kernel), layout)
-        rival, scores = trials.fit(layout, rival, 6, trials.neighbors(layout, rival, count))
+        rival, scores = trials.fit(layout, rival, 4, trials.neighbors(layout, rival, count))
         if scores[0] < score:
             self.best = self.best._replace(groups=rival)
             self._race_kernels()
@@ -145,7 +145,11 @@ class Selection:
         names = kernels.NAMES if self.choices.kernel is None else [self.choices.kernel]
         rivals = [_spread(_with_kernel(pilot, name), layout)[0] for name in names]
         rivals, scores = trials.fit(
-            layout, rivals + self._stretched(rivals[-1:], 3), 10, trials.neighbors(layout, [pilot])
+            layout,
+            rivals + self._stretched(rivals[-1:], 3),
+            9,
+            trials.neighbors(layout, [pilot], rough=True),
+            rough=True,
         )
         best_of_each = {str(rivals[i].kernel): rivals[i] for i in np.argsort(-scores)}
         leaders = [rivals[i] for i in np.argsort(scores) if rivals[i] in best_of_each.values()]
@@ -228,10 +232,10 @@ class Selection:
         m = RACE_NEIGHBORS if exact else min(m, self.neighbors)
         if layout.name == "shared" and len(self._rivals) > 1:  # a smoother kernel may gain more from them
             rivals, scores = trials.fit(
-                layout, groups + self._rivals[1:], 5, trials.neighbors(layout, groups, m), exact=exact
+                layout, groups + self._rivals[1:], 3 if exact else 5, trials.neighbors(layout, groups, m), exact=exact
             )
             groups = [rivals[int(scores.argmin())]]
-        groups = trials.fit(layout, groups, 8, trials.neighbors(layout, groups, m), exact=exact)[0]
+        groups = trials.fit(layout, groups, 6 if exact else 8, trials.neighbors(layout, groups, m), exact=exact)[0]
         if exact:  # outliers can mislead the Gaussian likelihood
             models = (trials.model(layout, for_exact(rival, n)) for rival in (self.best.groups, groups))
             before, after = (trials.error(layout, model, n) for model in models)
@@ -249,16 +253,13 @@ class Selection:
         """How many weights each group should keep: all but those too small to matter beside the emulator's error."""
         layout, groups, _ = self.best
         model, (rows, importance) = self.trials.model(layout, groups), self.trials.judges
-        errors = model.leave_one_out(rows, min(self.neighbors, 44))[0] - model.weights[rows]
+        count = self.neighbors if self.runs <= ALWAYS_EXACT else min(self.neighbors, 64)
+        errors = model.leave_one_out(rows, count)[0] - model.weights[rows]
         mass, sizes = errors.new_tensor(importance / importance.sum()), layout.gram.diagonal()
         kept, dropped = mass @ errors.square() * sizes, self.source.variances @ layout.mixing.square() * sizes
         excess = kept - mass @ model.weights[rows].square() * sizes
         # A smooth simulator gains more from its final neighbours than this estimate shows.
-        tolerance = (
-            (1e-3 if self.neighbors <= 44 else 3e-4 if self.neighbors <= 100 else 1e-4)
-            * float(kept.sum())
-            / len(groups)
-        )
+        tolerance = (1e-3 if count == self.neighbors else 1e-4) * float(kept.sum()) / len(groups)
         widths = []
         for group in groups:
             width = needed(dropped[group.columns], tolerance)

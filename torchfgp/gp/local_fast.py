@@ -7,10 +7,13 @@ from torchfgp._simd.cholesky import correlate, factorise, forward_solve, load4, 
 from torchfgp._simd.compile import compiled, inlined
 from torchfgp._simd.problems import Problems, load_block, load_weights, problem_in_lane
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
+from torchfgp.neighbors.tree import Plan
 
 
-def local_moments(problems: Problems) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Solve every problem.
+def local_moments(
+    problems: Problems, search: Plan | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Solve every problem. A `search` fills in their neighbours on the way, which saves waking threads twice.
 
     Returns:
         Means k'K^-1 w (Q, R), amplitudes w'K^-1 w / m (Q, R), unexplained shares 1 - k'K^-1 k (Q, G), jitter (Q, G).
@@ -20,7 +23,13 @@ def local_moments(problems: Problems) -> tuple[np.ndarray, np.ndarray, np.ndarra
     share, jitter = np.empty((2, queries, groups))
     cost = m * m * (m + 150 + 3 * width // groups)
     blocks = -(-groups * queries // LANES)
-    run_ranges(lambda a, b: _solve(problems, mean, amplitude, share, jitter, a, b), blocks, cost)
+
+    def work(start: int, stop: int) -> None:
+        if search is not None:
+            search.fill(LANES * start, min(LANES * stop, groups * queries))
+        _solve(problems, mean, amplitude, share, jitter, start, stop)
+
+    run_ranges(work, blocks, cost + (0 if search is None else LANES * search.cost))
     return mean, amplitude, share, jitter
 
 

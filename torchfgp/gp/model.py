@@ -128,12 +128,12 @@ class WeightModel:
         return _combine(unit, self.parts(unit, neighbors), noise, self._terms)
 
     def moments_numpy(self, unit: np.ndarray, neighbors: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """`moments` on arrays, with the least overhead."""
+        """`moments` on arrays, with the least overhead, for samplers."""
         unit = np.ascontiguousarray(unit, dtype=np.float64)
         if not self.fast:
             mean, variance = self.moments(torch.tensor(unit, device=self.x.device), neighbors)
             return as_numpy(mean), as_numpy(variance)
-        return _combine(unit, self._fast_parts(unit, self.neighbor_count(neighbors)), True, self._host)
+        return _combine(unit, self._fast_parts(unit, self.neighbor_count(neighbors), chains=True), True, self._host)
 
     def tilted(self, unit: Tensor) -> Tensor:
         """The factor (Q, G) that the tilt puts on each group's amplitude at points (Q, d)."""
@@ -170,7 +170,9 @@ class WeightModel:
         step = max(1, _NEIGHBORS_AT_ONCE // (count * len(self.groups)))
         return [slice(start, start + step) for start in range(0, max(1, queries), step)]
 
-    def _fast_parts(self, unit: np.ndarray, count: int, exclude: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    def _fast_parts(
+        self, unit: np.ndarray, count: int, exclude: np.ndarray | None = None, chains: bool = False
+    ) -> tuple[np.ndarray, ...]:
         if unit.shape[1:] != self.x.shape[1:]:
             raise InputError(f"queries must have shape (queries, {self.x.shape[1]}), not {unit.shape}")
         if count == len(self.x):
@@ -178,8 +180,8 @@ class WeightModel:
             return mean, as_numpy(self.factors.amplitude)[None].repeat(len(unit), 0), share
         results = []
         for part in self._chunks(len(unit), count):
-            rows = self.index.search_numpy(unit[part], count, None if exclude is None else exclude[part])
-            *moments, jitter = local_fast.local_moments((*self.arrays, unit[part], rows))
+            search = self.index.plan(unit[part], count, None if exclude is None else exclude[part], chains=chains)
+            *moments, jitter = local_fast.local_moments((*self.arrays, unit[part], search.rows), search)
             if jitter.any():
                 _report(jitter)
                 if not np.isfinite(moments[0]).all():

@@ -11,7 +11,7 @@ from torchfgp._checks import as_numpy
 from torchfgp._parallel import is_forked
 from torchfgp.errors import InputError
 from torchfgp.neighbors.flat import FaissSearch, exhaustive_search
-from torchfgp.neighbors.tree import Forest
+from torchfgp.neighbors.tree import Forest, Plan
 
 SEARCHES = ("auto", "tree", "faiss", "approximate", "torch")
 _FAISS_DIMENSION, _FAISS_RUNS = 48, 20_000
@@ -71,11 +71,30 @@ class NeighborIndex:
         self, queries: np.ndarray, count: int, exclude: np.ndarray | None = None, limit: np.ndarray | None = None
     ) -> np.ndarray:
         """`search` on C-ordered arrays, giving int32 rows."""
+        return self.plan(queries, count, exclude, limit).run()
+
+    def plan(
+        self,
+        queries: np.ndarray,
+        count: int,
+        exclude: np.ndarray | None = None,
+        limit: np.ndarray | None = None,
+        chains: bool = False,
+    ) -> Plan:
+        """`search_numpy`, to be run later. Only the tree leaves anything to do.
+
+        `chains` says that each query tends to be near the one in its place in the last call, as in MCMC. The tree then
+        remembers the points around it, which gives the same rows sooner.
+        """
+        chains = chains and exclude is None and limit is None
         exclude = np.full(len(queries), -1) if exclude is None else exclude
         limit = np.full(len(queries), len(self.points)) if limit is None else limit
         self._check(bool(np.isfinite(queries).all()), queries.shape)
         if self.method == "tree":
-            return self._forest.search(queries, count, exclude, limit)
+            return self._forest.plan(queries, count, exclude, limit, chains)
+        return Plan(self._flat_search(queries, count, exclude, limit), lambda start, stop: None, 0.0)
+
+    def _flat_search(self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray) -> np.ndarray:
         if self.method == "torch":
             at, skip, below = (torch.from_numpy(array).to(self.points.device) for array in (queries, exclude, limit))
             return as_numpy(self.search(at, count, exclude=skip, limit=below).int())

@@ -6,6 +6,11 @@ that a search reads. It keeps every point that rounding leaves in doubt, and ran
 to the lower row.
 """
 
+import functools
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from torchfgp._parallel import run_ranges
@@ -18,6 +23,8 @@ from torchfgp._simd.vector import (
 )
 from torchfgp.neighbors import tree_search
 
+_AROUND, _MOST_SLOTS = 2 * LANES * LEAF, 512  # points remembered around a chain; most pairs of a tree and a chain
+
 
 class Forest:
     """One tree for each scaling (G, d) of the same points (n, d)."""
@@ -27,7 +34,7 @@ class Forest:
         sizes = [-(-n // LEAF)]
         while sizes[-1] > 1 or len(sizes) == 1:
             sizes.append(-(-sizes[-1] // LANES))
-        self.points, self.scales = points, scales
+        self.points, self.scales, self._memories = points, scales, threading.local()
         self.levels = np.cumsum([0, *sizes[1:]])  # first node of each level; the root is the last node
         self.rows = np.empty((count, sizes[0] * LEAF), np.int32)
         self.boxes = _aligned(count, int(self.levels[-1]) * 2 * d * LANES)
@@ -41,12 +48,45 @@ class Forest:
         scaled[: len(self.points)] = self.points[self.rows[tree, : len(self.points)]] * self.scales[tree]
         return scaled.reshape(-1, LEAF, scaled.shape[1]).swapaxes(1, 2).flatten()
 
-    def search(self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray) -> np.ndarray:
-        """Rows (G, Q, count) of the nearest points, nearest first; see `NeighborIndex.search`."""
+    def plan(
+        self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray, chains: bool = False
+    ) -> "Plan":
+        """A search that is yet to be run; see `NeighborIndex.plan`."""
+        (n, d), slots = self.points.shape, len(self.scales) * len(queries)
         found = np.empty((len(self.scales), len(queries), count), np.int32)
-        items, cost = len(self.scales) * len(queries), 300 * count * queries.shape[1] ** 0.5
-        run_ranges(lambda a, b: tree_search.search(self._trees, queries, exclude, limit, found, a, b), items, cost)
-        return found
+        remember = chains and slots <= _MOST_SLOTS and 4 * count <= _AROUND <= n // 8 and d > 4
+        held = self._memories.__dict__  # this thread's
+        key = slots if remember else 0
+        if key not in held:
+            if len(held) > 3:
+                held.clear()
+            held[key] = _memory(key, d)
+        fill = functools.partial(tree_search.search, self._trees, held[key], (queries, exclude, limit, found))
+        return Plan(found, fill, (30 if remember and len(queries) <= 16 else 300) * count * d**0.5)
+
+
+def _memory(slots: int, d: int) -> tuple[np.ndarray, ...]:
+    """For each slot, a small tree of the points around an anchor, with boxes that rule nothing out.
+
+    Then come the anchor and the last query, and two radii: of those points, and of the last query's neighbours.
+    """
+    size = _AROUND if slots else 0
+    boxes = np.full((3, d, 2, LANES), np.inf)
+    boxes[:2, :, 0] = boxes[2, :, 0, :2] = -np.inf
+    rows, leaves = np.zeros((slots, size), np.int32), _aligned(slots, size * d // 2).view(np.float32)
+    return np.array([0, 2, 3]), boxes.ravel(), rows, leaves, np.zeros((slots, 2, d)), np.zeros((slots, 2))
+
+
+class Plan(NamedTuple):
+    """A search that its user can run piece by piece, in the threads that go on to use the neighbours."""
+
+    rows: np.ndarray  # (G, Q, count)
+    fill: Callable[[int, int], None]  # fills a range of the G Q searches
+    cost: float  # of each
+
+    def run(self) -> np.ndarray:
+        run_ranges(self.fill, len(self.rows) * self.rows.shape[1], self.cost)
+        return self.rows
 
 
 def _aligned(rows: int, columns: int) -> np.ndarray:

@@ -153,13 +153,47 @@ def _nearest(tree: tuple, query: tuple, found: np.ndarray, work: tuple) -> None:
         found[j] = candidates[j] if j < held else -1
 
 
+@routine
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(a)):
+        total += (a[k] - b[k]) ** 2
+    return np.sqrt(total)
+
+
+@routine
+def _from_memory(tree: tuple, query: tuple, found: np.ndarray, work: tuple, memory: tuple, slot: int) -> None:
+    """`_nearest` among the points around a slot's anchor, where the triangle inequality shows that to be exact."""
+    (x, scales), (point, _, error, _, _), distances, last = tree[:2], query, work[2], len(found) - 1
+    (levels, boxes), rows, leaves = memory[:2], memory[2][slot], memory[3][slot]
+    anchor, previous, radii = memory[4][slot, 0], memory[4][slot, 1], memory[5][slot]
+    moved, stepped = _distance(point, anchor), _distance(point, previous)
+    for k in range(len(point)):
+        previous[k] = point[k]
+    if moved < 0.4 * radii[0]:
+        _nearest((x, scales, levels, rows, leaves, boxes), query, found, work)
+        if np.sqrt(_widened(distances[last], error)) + moved < radii[0]:
+            return
+    if not stepped < 0.15 * radii[1]:  # it jumps about, so an anchor would be of no use
+        _nearest(tree, query, found, work)
+        radii[1] = np.sqrt(distances[last])
+        return
+    _nearest(tree, query, rows, work)
+    radii[0] = np.sqrt(distances[len(rows) - 1]) * (1 - error[0]) - error[1]
+    for k in range(len(point)):
+        anchor[k] = point[k]
+    for i in range(len(rows)):
+        for k in range(len(point)):
+            leaves[(i // LEAF * len(point) + k) * LEAF + i % LEAF] = x[rows[i], k] * scales[k] - x[0, k] * scales[k]
+    for i in range(len(found)):
+        found[i] = rows[i]
+
+
 @compiled
-def search(
-    trees: tuple, queries: np.ndarray, exclude: np.ndarray, limit: np.ndarray, found: np.ndarray, start: int, stop: int
-) -> None:
-    """Fill `found` (G, Q, count) for a range of the G Q pairs of a tree and a query."""
-    x, scales, levels, rows, leaves, boxes, extents = trees
-    d, room, depth = x.shape[1], found.shape[2] // 4 + 12, LANES * len(levels)
+def search(trees: tuple, memory: tuple, request: tuple, start: int, stop: int) -> None:
+    """Fill `found` (G, Q, count) for a range of the G Q pairs of a tree and a query. `memory` may have no slots."""
+    (x, scales, levels, rows, leaves, boxes, extents), (queries, exclude, limit, found) = trees, request
+    d, room, depth = x.shape[1], max(found.shape[2], memory[2].shape[1]) // 4 + 12, LANES * len(levels)
     candidates, spare_rows = np.empty(room * LANES, np.int32), np.empty(room * LANES, np.int32)
     rough, gaps, stack = np.empty(LEAF, np.float32), np.empty(depth), np.empty(depth, np.int64)
     work = scratch(1), rough, scratch(room), candidates, scratch(room), spare_rows, gaps, stack
@@ -176,4 +210,8 @@ def search(
         if extent > 1e15:  # float32 would overflow, so let it pass every point
             shifted[:], error = 0.0, (0.0, 1e150)
         arrays = x, scales[tree], levels, rows[tree], leaves[tree], boxes[tree]
-        _nearest(arrays, (point, shifted, error, exclude[q], min(limit[q], len(x))), found[tree, q], work)
+        query = point, shifted, error, exclude[q], min(limit[q], len(x))
+        if len(memory[2]):
+            _from_memory(arrays, query, found[tree, q], work, memory, item)
+        else:
+            _nearest(arrays, query, found[tree, q], work)
