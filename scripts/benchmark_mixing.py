@@ -77,7 +77,8 @@ def main() -> None:
         for sampler in arguments.samplers:
             run = measure(case, sampler, budget, arguments.seed)
             failed |= sampler == "auto" and bool(run.problems)
-    sys.exit(int(failed and not arguments.quick))
+    if failed and not arguments.quick:
+        sys.exit(1)
 
 
 if __name__ == "__main__":
