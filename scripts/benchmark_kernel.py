@@ -14,7 +14,9 @@ from torchfgp.neighbors import NeighborIndex
 from torchfgp.neighbors.index import choose_search
 
 NEIGHBORS = 50  # in the search table
-SEARCH_SIZES = [(10_000, 3), (10_000, 8), (100_000, 8), (1_000_000, 8)] + [(20_000, d) for d in (16, 32, 64, 128)]
+SEARCH_SIZES = (
+    [(10_000, 3), (10_000, 8), (100_000, 8), (1_000_000, 8)] + [(20_000, d) for d in (16, 64)] + [(200_000, 64)]
+)
 NOTES = f"""A local solve is one query of a scalar output with 8 inputs and a Matérn 5/2 kernel, given its neighbours.
 Its flops are m^3/3 for the factor, 2 m^2 for the two solves and 3 d m^2/2 for the distances; the kernel function's
 square roots and exponentials are not counted. The difference is the largest in the means (of outputs with sd 1) and

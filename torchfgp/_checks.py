@@ -1,5 +1,6 @@
 """Checks of arguments at the public boundary. Each message names the argument, what arrived and the remedy."""
 
+import math
 import numbers
 from collections.abc import Iterable
 from typing import Any
@@ -78,7 +79,7 @@ def column_names(value: Any) -> list[str] | None:
 
 def require_finite(values: Tensor, name: str) -> None:
     """Refuse NaN and infinities, listing their rows."""
-    if not torch.isfinite(values).all():
+    if not math.isfinite(values.detach().sum()) and not torch.isfinite(values).all():
         bad = ~torch.isfinite(torch.atleast_1d(values))
         rows = bad.reshape(len(bad), -1).any(1).nonzero()[:, 0].tolist()
         raise InputError(f"{name} has NaN or infinite values in row(s) {listing(rows)}; remove or correct them")

@@ -82,11 +82,11 @@ def test_non_finite_queries_are_refused(search):
 
 
 def test_faiss_is_chosen_only_for_many_effective_dimensions_and_never_where_it_is_unsafe(monkeypatch):
-    points = torch.tensor(np.random.default_rng(0).random((20_000, 64)))
+    points = torch.tensor(np.random.default_rng(0).random((63_000, 64)))
     equal = torch.ones(1, 64, dtype=torch.float64)
     monkeypatch.setattr(sys, "platform", "linux")
     monkeypatch.setattr(multiprocessing, "parent_process", lambda: None)
-    assert index.choose_search(points, equal) == "faiss"
+    assert [index.choose_search(p, equal) for p in (points, points[:9000])] == ["faiss", "tree"]
     assert index.choose_search(points, equal * 0.7 ** torch.arange(64)) == "tree"
     with monkeypatch.context() as forked:
         forked.setattr(index, "is_forked", lambda: True)

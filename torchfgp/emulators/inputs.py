@@ -1,6 +1,7 @@
 """The simulator's inputs: their names, their ranges, and the map to the unit cube."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -83,6 +84,16 @@ class InputSpace:
         """Which inputs (d,) are not constant."""
         return self.high > self.low
 
+    @cached_property
+    def _span(self) -> Tensor:
+        return torch.where(self.varying, self.high - self.low, torch.inf)
+
+    @cached_property
+    def _reach(self) -> tuple[Tensor, Tensor]:
+        """The least and greatest queries (d,) that give no warning."""
+        slack = torch.where(self.varying, self.margin * (self.high - self.low), 1e-6 * self.low.abs())
+        return self.low - slack, self.high + slack
+
     def read(self, x: Any, name: str = "x") -> Tensor:
         """Queries as a finite (Q, d) tensor in the user's units, matched by name where both sides have names."""
         queries, d = as_tensor(match_columns(x, self.names, name), name, self.low.device), len(self.low)
@@ -96,7 +107,7 @@ class InputSpace:
 
     def to_unit(self, x: Tensor) -> Tensor:
         """(..., d) in the user's units to the unit cube, warped if there are bends; a constant input becomes 0."""
-        unit = (x - self.low) / torch.where(self.varying, self.high - self.low, 1.0) * self.varying
+        unit = (x - self.low) / self._span
         return unit if self.bends is None else warp(unit, self.bends)
 
     def from_unit(self, unit: Tensor) -> Tensor:
@@ -106,8 +117,7 @@ class InputSpace:
     def queries(self, x: Any, name: str = "x") -> Tensor:
         """Read queries, warn of those well outside the design, and return them in the unit cube (Q, d)."""
         points = self.read(x, name)
-        slack = torch.where(self.varying, self.margin * (self.high - self.low), 1e-6 * self.low.abs())
-        outside = (points < self.low - slack) | (points > self.high + slack)
+        outside = points != points.clamp(*self._reach)
         if outside.any():
             warn(
                 f"row(s) {listing(outside.any(1).nonzero()[:, 0].tolist())} of {name} lie well outside the design in "

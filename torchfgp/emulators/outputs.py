@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -72,6 +73,11 @@ class OutputSpace:
         size = math.prod(self.shape)
         vectors = {name: (getattr(self, name), (size,)) for name in ("mean", "residual_variance", "inflation")}
         require_shapes("OutputSpace", basis=(self.basis, (len(self.basis), size)), **vectors)
+
+    @cached_property
+    def squared_basis(self) -> Tensor:
+        """What turns the weights' variances into the outputs' (R, D)."""
+        return self.basis.square()
 
     def at(self, coords: Any) -> "OutputSpace":
         """The same space at other points (N,) or (N, q) of the output domain; None changes nothing."""

@@ -134,7 +134,8 @@ class Prediction:
 
     def _spread(self) -> Tensor:
         self._require_room(2)
-        return _expand(self.weight_variance, self._basis.square()).add_(self._residual).mul_(self.outputs.inflation)
+        squares = self.outputs.squared_basis if self._basis is self.outputs.basis else self._basis.square()
+        return _expand(self.weight_variance, squares).add_(self._residual).mul_(self.outputs.inflation)
 
     @cached_property
     def _mapped_moments(self) -> tuple[Tensor, Tensor]:

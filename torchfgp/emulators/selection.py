@@ -22,10 +22,10 @@ from torchfgp.gp.conditionals import Conditionals, for_exact
 LARGEST_EXACT = 4096
 _FEW_RUNS = 700  # up to here, more groups cost little and are tried more readily
 _LADDER = (30, 44, 64, 100, 140, 200, 280, 400)
-_QUERY_BUDGET = 1.5e7  # groups^0.6 x m^2 (m + 150)
+_QUERY_BUDGET = 1.5e7  # groups^0.8 x m^2 (m + 150)
 _REFINING_BUDGET = 1.3e10  # groups x targets x m^2 (m + 400)
 _EXACT_BUDGET = 2.2e9  # groups x n^3
-_NEGLIGIBLE = 3e-5  # an RMSE below this share of the outputs' sd is not worth more neighbours or groups
+_NEGLIGIBLE = 3e-5  # an RMSE below this share of the outputs' sd is not worth more neighbours
 _COST_PENALTY = 0.04  # twice the work must lower the RMSE by about 3%
 
 
@@ -71,7 +71,6 @@ class Selection:
         layout = self._by_components("shared", 1e-9 * float(self.source.variances.sum()))
         self.best = Candidate(layout, _spread(self.start, layout), math.inf)
         self._unbent: tuple[Group, np.ndarray] | None = None
-        self._negligible = _NEGLIGIBLE**2 * float(self.source.variances.sum())
         self._still_falling, self._cheap = False, self.runs <= _FEW_RUNS
 
     def steps(self) -> list[Callable[[], None]]:
@@ -182,9 +181,7 @@ class Selection:
 
     def _layouts(self, tolerance: float) -> Iterator[tuple[str, Layout]]:
         """Layouts worth trying; more windows only while they keep paying."""
-        # The final model's error is often a tenth of the race's.
-        settled = not self._cheap and self.best.error < 100 * self._negligible
-        wanted, several = self.choices.groups, len(self.best.layout.basis) > 1 and not settled
+        wanted, several = self.choices.groups, len(self.best.layout.basis) > 1
         if wanted in ("components", "separate") or (wanted is None and several):
             yield wanted or "components", self._by_components(wanted or "components", tolerance)
         if self.domain is None or not (wanted == "windows" or (wanted is None and several)):
@@ -215,13 +212,14 @@ class Selection:
             return
         layout, groups, _ = self.best
         budget = (
-            _QUERY_BUDGET * min(8, max(1, 8192 / self.runs)) / len(groups) ** 0.6
+            _QUERY_BUDGET * min(8, max(1, 8192 / self.runs)) / len(groups) ** 0.8
         )  # small ensembles get near to exact
         model, merits = self.trials.model(layout, groups), dict[int, float]()
+        negligible = _NEGLIGIBLE**2 * float(self.source.variances.sum())
         for m in _LADDER:
             if merits and (m * m * (m + 150) > budget or self.neighbors not in list(merits)[-2 if m <= 64 else -1 :]):
                 break
-            merits[m] = _merit(self.trials.error(layout, model, m) + self._negligible, m * m * (m + 150) + 1e6)
+            merits[m] = _merit(self.trials.error(layout, model, m) + negligible, m * m * (m + 150) + 1e6)
             self.neighbors = min(merits, key=merits.__getitem__)
         self._still_falling = self.neighbors in list(merits)[-2:]
 

@@ -125,6 +125,12 @@ class WeightModel:
 
         A variance is the squared scale of a Student-t. With `noise` it includes the nugget, as for a new run.
         """
+        if self.fast and not (unit.requires_grad and torch.is_grad_enabled()):  # small arrays are quicker in NumPy
+            points = as_numpy(unit)
+            mean, variance = _combine(
+                points, self._fast_parts(points, self.neighbor_count(neighbors)), noise, self._host
+            )
+            return torch.from_numpy(mean), torch.from_numpy(variance)
         return _combine(unit, self.parts(unit, neighbors), noise, self._terms)
 
     def moments_numpy(self, unit: np.ndarray, neighbors: int | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -14,14 +14,14 @@ from torchfgp.neighbors.flat import FaissSearch, exhaustive_search
 from torchfgp.neighbors.tree import Forest, Plan
 
 SEARCHES = ("auto", "tree", "faiss", "approximate", "torch")
-_FAISS_DIMENSION, _FAISS_RUNS = 48, 20_000
+_FAISS_DIMENSION, _FAISS_NUMBERS = 48, 4_000_000  # below these the tree prunes, or stays in cache
 
 
 def choose_search(points: Tensor, scales: Tensor) -> str:
     """The tree, unless the points are off the CPU, or are many and have too many effective dimensions for it."""
     if points.device.type != "cpu":
         return "torch"
-    if len(points) < _FAISS_RUNS or points.shape[1] < _FAISS_DIMENSION:
+    if points.numel() < _FAISS_NUMBERS or points.shape[1] < _FAISS_DIMENSION:
         return "tree"
     spread = points.var(0) * scales.square()  # (G, d)
     dimension = (spread.sum(1).square() / spread.square().sum(1).clamp_min(1e-300)).min()
