@@ -257,7 +257,8 @@ class Selection:
         errors = model.leave_one_out(rows, count)[0] - model.weights[rows]
         mass, sizes = errors.new_tensor(importance / importance.sum()), layout.gram.diagonal()
         kept, dropped = mass @ errors.square() * sizes, self.source.variances @ layout.mixing.square() * sizes
-        excess = kept - mass @ model.weights[rows].square() * sizes
+        typical = (mass @ errors.abs()).square() * sizes  # a few outliers must not condemn a weight
+        excess = typical - (mass @ model.weights[rows].abs()).square() * sizes
         # A smooth simulator gains more from its final neighbours than this estimate shows.
         tolerance = (1e-3 if count == self.neighbors else 1e-4) * float(kept.sum()) / len(groups)
         widths = []
@@ -265,7 +266,9 @@ class Selection:
             width = needed(dropped[group.columns], tolerance)
             # Weights that are predicted much worse than by their mean, such as noise among signal, are dropped too.
             loss = excess[group.columns][:width].cumsum(0)
-            widths.append(1 + int(loss.argmin()) if loss[-1] - loss.min() > 0.02 * kept[group.columns].sum() else width)
+            widths.append(
+                1 + int(loss.argmin()) if loss[-1] - loss.min() > 0.02 * typical[group.columns].sum() else width
+            )
         return widths
 
     def optimism(self) -> tuple[float, float]:
