@@ -56,7 +56,7 @@ def test_remembered_neighbourhoods_stay_exact_as_chains_walk_and_jump(levels):
     for step in range(150):
         position = rng.random((5, 6)) if step % 60 == 59 else position + rng.normal(0, 0.015, (5, 6))
         np.testing.assert_array_equal(built.plan(position, 40, chains=True).run(), built.search_numpy(position, 40))
-    assert (vars(built._forest._memories)[10][5][:, 0] > 0).all()  # every chain has an anchor
+    assert (built._forest._memories.by_slots[10][5][:, 0] > 0).all()  # every chain has an anchor
 
 
 def test_faiss_stays_exact_in_batches_large_enough_for_its_norm_expansion():

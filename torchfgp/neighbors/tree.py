@@ -55,7 +55,7 @@ class Forest:
         (n, d), slots = self.points.shape, len(self.scales) * len(queries)
         found = np.empty((len(self.scales), len(queries), count), np.int32)
         remember = chains and slots <= _MOST_SLOTS and 4 * count <= _AROUND <= n // 8 and d > 4
-        held = self._memories.__dict__  # this thread's
+        held = self._memories.__dict__.setdefault("by_slots", {})  # this thread's
         key = slots if remember else 0
         if key not in held:
             if len(held) > 3:
