@@ -12,4 +12,5 @@ def wave(x):
 def curves():
     """A simulator, 90 runs of it, and 200 test runs."""
     x, x_test = np.random.default_rng(0).random((90, 3)), np.random.default_rng(1).uniform(0.03, 0.97, (200, 3))
+    x = np.round(x * 2**24) / 2**24  # so that a large offset loses no digits
     return wave, x, wave(x), x_test, wave(x_test)

@@ -70,8 +70,20 @@ def test_units_of_x_and_y_do_not_matter(fitted, curves):
     other = fitted.clone().fit(x * factor + offset, y * 1e-7 + 1e-5, COORDS)
     mean, variance = moments(other, x_test * factor + offset)
     expected = fitted.predict(x_test)
-    assert fgp.scores.rmse((mean - 1e-5) * 1e7, expected.mean) < 0.2 * fgp.scores.rmse(expected, truth)
+    assert fgp.scores.rmse((mean - 1e-5) * 1e7, expected.mean) < 0.05 * fgp.scores.rmse(expected, truth)
     assert 0.8 < (variance * 1e14 / expected.variance).median() < 1.25
+
+
+def test_the_thread_count_does_not_matter(fitted, curves):
+    _, x, y, x_test, truth = curves
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(2 if threads == 1 else 1)
+        other = fitted.clone().fit(x, y, COORDS).predict(x_test)
+    finally:
+        torch.set_num_threads(threads)
+    expected = fitted.predict(x_test)
+    assert fgp.scores.rmse(other, expected.mean) < 0.01 * fgp.scores.rmse(expected, truth)
 
 
 def test_saving_after_predicting_restores_identical_predictions(fitted, curves, tmp_path):

@@ -72,7 +72,7 @@ class Trials:
         """The estimation problem for a layout's weights."""
         runs, (rows, importance) = self._runs, self.targets
         if self._mixed[0] is not layout:
-            self._mixed = layout, runs.weights @ layout.mixing
+            self._mixed = layout, _rounded_weights(runs.weights, layout)
         noise = None if runs.noise is None else runs.noise @ layout.mixing
         return dataclasses.replace(
             runs, x=self._x, weights=self._mixed[1], noise=noise, targets=rows, importance=importance
@@ -132,3 +132,14 @@ class Trials:
         chance, draws = np.exp2(np.round(4 * np.log2(chance)) / 4), self._rng.random(len(pool))
         masks = draws < chance, 1 - draws <= chance  # as few runs as possible are both
         self.targets, self.judges = (Sample(pool[torch.from_numpy(m).to(pool.device)], 1 / chance[m]) for m in masks)
+
+
+def _rounded_weights(scores: Tensor, layout: Layout) -> Tensor:
+    """A layout's weights (n, R), on a grid far finer than any nugget resolves.
+
+    The last bits of the scores vary with the thread count, and ill-conditioned gradients would magnify them.
+    """
+    sizes = layout.gram.diagonal().clamp_min(1e-200)
+    largest = (layout.source.variances @ layout.mixing.square() * sizes).max().clamp_min(1e-200)
+    grid = torch.exp2(torch.log2(largest / sizes).div(2).add(0.4).floor() - 28)  # no step at a variance of one
+    return (scores @ (layout.mixing / grid)).round_().mul_(grid)

@@ -161,7 +161,7 @@ class Conditionals:
         scored = [dataclasses.replace(group, stop=min(group.stop, group.start + WIDEST)) for group in groups]
         low, high = self.bounds(groups)
         start = np.clip(parameters(groups), low, high)
-        *first, spread = self.score(scored, start, rows)
+        *first, each = self.score(scored, start, rows)
         pending = [] if exact else [first]
 
         def objective(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -177,7 +177,7 @@ class Conditionals:
             return value + penalty, gradient + slope
 
         # The spread of the targets' gradients estimates the curvature, as for any likelihood.
-        curvature, steps = spread + self.least_curvature, np.append(np.ones(self.x.shape[1]), 4.0)
+        curvature, steps = each.swapaxes(1, 2) @ each + self.least_curvature, np.append(np.ones(self.x.shape[1]), 4.0)
         best = minimize(
             objective,
             start,
@@ -235,7 +235,7 @@ class Conditionals:
         return problem, dataclasses.replace(group, start=0, stop=group.width), near[None]
 
     def score(self, groups: list[Group], logs: np.ndarray, rows: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The scores (G,), their gradients (G, d + 1), and the second moments of the targets' gradients."""
+        """The scores (G,), their gradients (G, d + 1), and each target's (G, T, d + 1) times the root of its mass."""
         terms = self.evaluate(groups, logs, rows)
         mass = np.ones(terms.shape[2]) if self.importance is None else self.importance
         mass = mass / mass.sum()
@@ -247,8 +247,7 @@ class Conditionals:
             terms, mass = np.concatenate([terms, extra], 2), mass / mass.sum()
         value, by_variance, by_squared = self._loss(terms[0, ..., 0], terms[1, ..., 0], mass)
         each = by_variance[..., None] * terms[0, ..., 1:] + by_squared[..., None] * terms[1, ..., 1:]
-        weighted = (each * mass[:, None]).swapaxes(1, 2)
-        return value, weighted.sum(2), weighted @ each
+        return value, (each * mass[:, None]).sum(1), each * np.sqrt(mass)[:, None]
 
     def _exact_score(self, groups: list[Group], logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Gaussian likelihood of all runs, on the scale of `score`."""

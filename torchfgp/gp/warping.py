@@ -85,16 +85,17 @@ def fit_bends(
         logs, bent = point[:, : d + 1], point[0, d + 1 :]
         both = dataclasses.replace(problem, x=problem.x.new_tensor(np.c_[warp(unit, bent), warp(unit, bent + _STEP)]))
         padded = np.c_[logs[:, :d], logs[:, :d] + np.log(_FAINT), logs[:, d:]]
-        value, gradient, spread = both.score(with_parameters([own], padded), padded, rows)
+        value, gradient, each = both.score(with_parameters([own], padded), padded, rows)
         penalty, slope = problem.penalty([own], logs)
         value = value + penalty + 0.5 * precision * ((bent - limits[2]) ** 2).sum()
-        return value, gradient @ chain + np.c_[slope, precision * (bent - limits[2])[None]], chain.T @ spread @ chain
+        return value, gradient @ chain + np.c_[slope, precision * (bent - limits[2])[None]], each @ chain
 
     chain, axes = np.zeros((2 * d + 1, 2 * d + 1)), np.arange(d)  # from the padded parameters to ours
     chain[axes, axes], chain[-1, d] = 1, 1
     chain[axes, d + 1 + axes], chain[d + axes, d + 1 + axes] = -0.5 / _STEP, 0.5 / _STEP / _FAINT**2
     start = np.clip(np.c_[parameters([own]), bends[None]], low, high)
-    *first, curvature = score(start)
+    *first, each = score(start)
+    curvature = each.swapaxes(1, 2) @ each
     curvature[0, : d + 1, : d + 1] += problem.least_curvature
     curvature[0, d + 1 :, d + 1 :] += (1e-3 + precision) * np.eye(d)
     pending, steps = [(first[0], first[1])], np.r_[np.ones(d), 4.0, np.full(d, 1.5)]
