@@ -39,6 +39,14 @@ def test_exact_searches_match_sorting_with_ties_offsets_and_short_rows(search, n
     np.testing.assert_array_equal(found, by_sorting(points, scales, queries, count, exclude, limit))
 
 
+@pytest.mark.parametrize("n", [4096, 4097, 8192, 20_001])
+def test_trees_that_are_built_in_pieces_are_exact(n):
+    rng = np.random.default_rng(n)
+    points, queries, scales = rng.random((n, 3)), rng.random((10, 3)), np.exp(rng.normal(size=(2, 3)))
+    found = NeighborIndex(torch.tensor(points), torch.tensor(scales), "tree").search(torch.tensor(queries), 40)
+    np.testing.assert_array_equal(found, by_sorting(points, scales, queries, 40, [-1] * 10, [n] * 10))
+
+
 @pytest.mark.parametrize("size", [1e-30, 1.0, 1e25])
 def test_the_tree_is_exact_where_float32_cannot_tell_points_apart(size):
     rng = np.random.default_rng(0)

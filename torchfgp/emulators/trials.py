@@ -12,6 +12,7 @@ from torchfgp.emulators.decomposition import Layout
 from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.conditionals import Conditionals
 from torchfgp.gp.warping import fit_bends, supported_bends, warp
+from torchfgp.neighbors import NeighborIndex
 
 ALWAYS_EXACT = 1024
 RACE_NEIGHBORS = 28
@@ -63,6 +64,7 @@ class Trials:
     def bend(self, bends: np.ndarray) -> None:
         """Warp the inputs from now on."""
         self.bends, self._x = bends, self.warped(bends)
+        self._last_index: NeighborIndex | None = None
 
     def warped(self, bends: np.ndarray) -> Tensor:
         """The runs (n, d) under some bends."""
@@ -82,7 +84,17 @@ class Trials:
         self, layout: Layout, groups: list[Group], count: int = RACE_NEIGHBORS, rough: bool = False
     ) -> Tensor:
         """The targets' neighbours (G, T, m); with `rough`, those of fewer targets."""
-        return self._problem(layout, rough).neighbors(groups, count)
+        return self._problem(layout, rough).neighbors(groups, count, self._index(groups))
+
+    def _index(self, groups: list[Group]) -> NeighborIndex | None:
+        """The groups' index, kept because a winner is searched several times; None in a small ensemble."""
+        if self.whole.ordered:
+            return None
+        scales = torch.stack([group.scales for group in groups])
+        if self._last_index is None or not self._last_index.scales.equal(scales):
+            self._last_index = None  # frees its memory first
+            self._last_index = NeighborIndex(self._x, scales, self.whole.search)
+        return self._last_index
 
     def fit(
         self,
@@ -105,12 +117,16 @@ class Trials:
         self, problem: Conditionals, group: Group, evaluations: int, count: int = RACE_NEIGHBORS
     ) -> tuple[Group, np.ndarray, float]:
         """Improve one group and the bends together, without adopting them. Returns both, and their score."""
-        rows, plain = problem.neighbors([group], count)[0], dataclasses.replace(problem, x=self._runs.x)
+        rows = problem.neighbors([group], count, self._index([group]))[0]
+        plain = dataclasses.replace(problem, x=self._runs.x)
         return fit_bends(plain, group, rows, self.bends, self._limits, evaluations)
 
     def model(self, layout: Layout, groups: list[Group]) -> WeightModel:
         p = self.problem(layout)
-        return WeightModel(p.x, p.weights, groups, counts=1 / p.looseness, search=p.search, backend=p.backend)
+        model = WeightModel(p.x, p.weights, groups, counts=1 / p.looseness, search=p.search, backend=p.backend)
+        if index := self._index(groups):
+            vars(model)["index"] = index
+        return model
 
     def error(self, layout: Layout, model: WeightModel, neighbors: int = RACE_NEIGHBORS) -> float:
         """The judges' leave-one-out squared error, summed over the standardised outputs."""

@@ -86,12 +86,13 @@ class Conditionals:
     ordered: bool = False
     order: Tensor | None = None
 
-    def neighbors(self, groups: list[Group], count: int) -> Tensor:
-        """Each target's nearest other runs (G, T, m) in each group's scaled space."""
+    def neighbors(self, groups: list[Group], count: int, index: NeighborIndex | None = None) -> Tensor:
+        """Each target's nearest other runs (G, T, m) in each group's scaled space, whose `index` may be at hand."""
         scales, points = torch.stack([group.scales for group in groups]), self.x[self.targets]
         count = min(count, len(self.x) - 1)
         if not self.ordered:
-            return NeighborIndex(self.x, scales, self.search).search(points, count, exclude=self.targets).int()
+            index = index or NeighborIndex(self.x, scales, self.search)
+            return index.search(points, count, exclude=self.targets).int()
         order = self.targets if self.order is None else self.order
         places = (order == self.targets[:, None]).byte().argmax(1)
         earlier = NeighborIndex(self.x[order], scales, self.search).search(points, count, limit=places)

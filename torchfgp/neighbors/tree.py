@@ -16,14 +16,11 @@ import numpy as np
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.boxes import LEAF
 from torchfgp._simd.compile import compiled, routine
-from torchfgp._simd.vector import (
-    LANES,
-    splat,
-    store,
-)
+from torchfgp._simd.vector import LANES
 from torchfgp.neighbors import tree_search
 
 _AROUND, _MOST_SLOTS = 2 * LANES * LEAF, 512  # points remembered around a chain; most pairs of a tree and a chain
+_IN_CACHE = 4096  # points
 
 
 class Forest:
@@ -36,11 +33,16 @@ class Forest:
             sizes.append(-(-sizes[-1] // LANES))
         self.points, self.scales, self._memories = points, scales, threading.local()
         self.levels = np.cumsum([0, *sizes[1:]])  # first node of each level; the root is the last node
-        self.rows = np.empty((count, sizes[0] * LEAF), np.int32)
+        self.rows = np.tile(np.arange(sizes[0] * LEAF, dtype=np.int32), (count, 1))
         self.boxes = _aligned(count, int(self.levels[-1]) * 2 * d * LANES)
+        self.boxes.reshape(-1, 2, LANES)[:] = [[np.inf], [-np.inf]]
         leaves = _aligned(count, sizes[0] * LEAF * d // 2).view(np.float32)  # less the first point
         self._trees = points, scales, self.levels, self.rows, leaves, self.boxes, np.empty(count)
-        run_ranges(lambda a, b: _build(self._trees, a, b), count, 400 * n)
+        top = max(LEAF, 1 << (n - 1).bit_length())  # every aligned run of 32 * 2^j rows becomes a cell
+        for size in (top >> level for level in range(max(1, (top // _IN_CACHE).bit_length()))):
+            cost = min(n, size) * (200 if size > _IN_CACHE else 1500)
+            run_ranges(functools.partial(_split, self._trees, size), count * -(-n // size), cost)
+        _finish(self._trees)
 
     def exact_leaves(self, tree: int) -> np.ndarray:
         """One tree's leaves in float64, as `leaf_distances` takes them."""
@@ -139,12 +141,10 @@ def _select(keys: np.ndarray, rows: np.ndarray, start: int, stop: int, middle: i
 
 
 @routine
-def _arrange(x: np.ndarray, scales: np.ndarray, rows: np.ndarray, keys: np.ndarray) -> None:
-    """Order the rows so that every aligned run of 32 * 2^j of them is a cell."""
-    n, half = len(x), LEAF
-    while 2 * half < n:
-        half *= 2
-    while half >= LEAF:
+def _arrange(x: np.ndarray, scales: np.ndarray, rows: np.ndarray, keys: np.ndarray, size: int, least: int) -> None:
+    """Halve a cell of at most `size` rows, and its halves in turn, down to cells of `least`."""
+    n, half = len(rows), size // 2
+    while half >= least:
         for start in range(0, n - half, 2 * half):
             stop = min(start + 2 * half, n)
             axis = _widest_axis(x, scales, rows, start, stop)
@@ -161,41 +161,50 @@ def _enclose(boxes: np.ndarray, child: int, d: int, k: int, low: float, high: fl
 
 
 @routine
-def _fill(
-    x: np.ndarray, scales: np.ndarray, levels: np.ndarray, rows: np.ndarray, leaves: np.ndarray, boxes: np.ndarray
-) -> float:
-    """Write the leaves and boxes. Returns the largest coordinate in the leaves."""
-    (n, d), largest = x.shape, 0.0
-    for pair in range(levels[-1] * d):
-        store(boxes, 2 * pair, splat(np.inf))
-        store(boxes, 2 * pair + 1, splat(-np.inf))
-    for leaf in range(len(rows) // LEAF):
+def _fill(trees: tuple, tree: int, start: int, stop: int) -> None:
+    """Write the leaves that hold places `start` to `stop` of a tree's rows, and their boxes."""
+    x, scales, rows, leaves, boxes = trees[0], trees[1][tree], trees[3][tree], trees[4][tree], trees[5][tree]
+    d = x.shape[1]
+    for leaf in range(start // LEAF, -(-stop // LEAF)):
         for k in range(d):
             low, high, origin = np.inf, -np.inf, x[0, k] * scales[k]
             for i in range(LEAF):
                 value = np.inf
-                if leaf * LEAF + i < n:
+                if leaf * LEAF + i < stop:
                     value = x[np.uint64(rows[leaf * LEAF + i]), k] * scales[k]
                     low, high = min(low, value), max(high, value)
                 leaves[(leaf * d + k) * LEAF + i] = value - origin
             _enclose(boxes, leaf, d, k, low, high)
-            largest = max(largest, high - origin, origin - low)
-    for level in range(len(levels) - 2):
-        for node in range(levels[level], levels[level + 1]):
-            slot = LANES * levels[level + 1] + node - levels[level]
-            for k in range(d):
-                at = (node * d + k) * 2 * LANES
-                for child in range(LANES):
-                    _enclose(boxes, slot, d, k, boxes[at + child], boxes[at + LANES + child])
-    return largest
 
 
 @compiled
-def _build(trees: tuple, start: int, stop: int) -> None:
-    x, scales, levels, rows, leaves, boxes, extents = trees
-    keys = np.empty(len(x))
-    for tree in range(start, stop):
-        for i in range(rows.shape[1]):
-            rows[tree, i] = i
-        _arrange(x, scales[tree], rows[tree], keys)
-        extents[tree] = _fill(x, scales[tree], levels, rows[tree], leaves[tree], boxes[tree])
+def _split(trees: tuple, size: int, start: int, stop: int) -> None:
+    """Halve a range of all trees' cells of `size` rows. One that fits in the cache is taken down to its leaves."""
+    x, scales, rows = trees[0], trees[1], trees[3]
+    keys, cells = np.empty(min(size, len(x))), -(-len(x) // size)
+    for task in range(start, stop):
+        tree, first = task // cells, task % cells * size
+        last = min(first + size, len(x))
+        _arrange(x, scales[tree], rows[tree, first:last], keys, size, size // 2 if size > _IN_CACHE else LEAF)
+        if size <= _IN_CACHE:
+            _fill(trees, tree, first, last)
+
+
+@compiled
+def _finish(trees: tuple) -> None:
+    """Write the boxes above the leaves', and each tree's largest coordinate in its leaves."""
+    x, scales, levels, _, _, forest, extents = trees
+    d = x.shape[1]
+    for tree in range(len(scales)):
+        boxes, extents[tree] = forest[tree], 0.0
+        for level in range(len(levels) - 1):
+            for node in range(levels[level], levels[level + 1]):
+                slot = LANES * levels[level + 1] + node - levels[level]
+                for k in range(d):
+                    at, origin = (node * d + k) * 2 * LANES, x[0, k] * scales[tree, k]
+                    for child in range(LANES):
+                        low, high = boxes[at + child], boxes[at + LANES + child]
+                        if level < len(levels) - 2:
+                            _enclose(boxes, slot, d, k, low, high)
+                        else:
+                            extents[tree] = max(extents[tree], high - origin, origin - low)
