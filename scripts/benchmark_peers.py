@@ -25,10 +25,11 @@ PEERS: list[tuple[str, dict[str, Any]]] = [
     ("MuyGPyS", {"kernel": "rbf", "nugget": 1e-8, "batch": 250, "rounds": 1, "fit_m": 30, "m": 30}),
     ("MuyGPyS", {"kernel": "rbf", "nugget": 1e-8, "batch": 250, "rounds": 2, "fit_m": 30, "m": 140}),
 ]
+QUICKEST = {"neighbors": 40, "kernel": "matern52", "warp": False}  # a fixed model, as the peers have
 NOTES = """`m` is the number of neighbours in prediction and `fit_m` in estimation. Like torchfgp, each peer estimates
 its kernel on part of the runs (`fit_runs`, `batch`) and predicts from all of them, with neighbours in the scaled
-space. Times are of one run after a warm-up, and include variances. The ratio is of fit plus prediction, to the first
-row's. Coverage is that of the 95% intervals."""
+space. Times are of one run after a warm-up, and include variances. The ratios are of fit plus prediction, to the first
+two rows'. Coverage is that of the 95% intervals."""
 
 
 def peers_python(folder: Path) -> Path:
@@ -117,7 +118,7 @@ def main() -> None:
         python = arguments.peers_python or peers_python(HERE.parent / ".venv-peers")
         warm_up(fgp.Emulator())
         expanded(fgp.Emulator(backend="torch", neighbors=10).fit(x[:25], y[:25]), new[:10])
-    rows = [run_own({}, data, 1), run_own({"neighbors": 140}, data, 1)]
+    rows = [run_own({}, data, 1), run_own(QUICKEST, data, 1)]
     rows.append(run_own({"backend": "torch"}, data, arguments.torch_share))
     print(*rows, sep="\n", file=sys.stderr)
     for package, settings in [] if arguments.quick else PEERS:
@@ -125,7 +126,8 @@ def main() -> None:
         print(rows[-1], file=sys.stderr)
     finished = [row for row in rows if "failed" not in row]
     for row in finished:
-        row["ratio to torchfgp"] = (row["fit s"] + row["predict s"]) / (rows[0]["fit s"] + rows[0]["predict s"])
+        for name, own in (("ratio to default", rows[0]), ("ratio to fixed model", rows[1])):
+            row[name] = (row["fit s"] + row["predict s"]) / (own["fit s"] + own["predict s"])
     title = f"Borehole: {runs:,} runs, {tests:,} test points"
     report(arguments.out, "peers", {title: rows}, NOTES)
     plot(finished, title, arguments.out / "peers.png")
