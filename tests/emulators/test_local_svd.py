@@ -177,3 +177,11 @@ def test_the_full_svd_gp_is_the_local_one_with_every_run_and_escapes_the_noise_m
     assert len(full.model_.groups) == 1 + np.argmax(singular.cumsum() / singular.sum() > 0.8)
     assert fgp.scores.nmspe(full.predict(new), truth) < 0.3
     assert fgp.scores.nmspe(local.predict(new), full.predict(new).mean) < 1e-3
+
+
+def test_the_variance_beside_a_constant_output_is_that_of_the_interpolated_outputs():
+    x, times = np.random.default_rng(0).random((40, 2)), np.linspace(0, 1, 6)
+    emulator = fgp.LocalSVDEmulator(neighbors=8).fit(x, np.sin(4 * x[:, :1] + x[:, 1:]) * times, times)
+    at_grid, between = emulator.predict([0.4, 0.6]), emulator.predict([0.4, 0.6], [0.0, 0.02])
+    assert between.variance[0, 0] == 0
+    assert between.variance[0, 1].item() == pytest.approx(0.1**2 * at_grid.variance[0, 1].item(), rel=1e-4, abs=0)

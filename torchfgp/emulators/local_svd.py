@@ -188,6 +188,10 @@ class LocalSVDEmulator(BaseEmulator):
         if coords is not None:
             basis = dataclasses.replace(fitted, basis=basis.flatten(0, 1)).at(coords).basis.unflatten(0, mean.shape)
         residual = residual[:, None] + (outputs.residual_variance if outputs.residual_variance.any() else 0)
+        if coords is not None and not fitted.inflation.all():
+            # Towards a constant output the basis fades already, so only the residual may fade with the mask.
+            residual = residual * outputs.inflation
+            outputs = dataclasses.replace(outputs, inflation=(outputs.inflation > 0).double())
         return Prediction(outputs, mean, variance, local=(outputs.mean.expand(len(unit), -1), basis, residual))
 
     def neighborhoods(self, x: Any) -> Neighborhoods:
