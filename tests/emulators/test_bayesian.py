@@ -11,6 +11,7 @@ import torchfgp as fgp
 from torchfgp import BayesianEmulator, scores
 from torchfgp.bases import PCA, ThinPlate
 from torchfgp.emulators.bayesian_posterior import BasisPosterior, BlockSampler, Priors
+from torchfgp.emulators.fields import Field
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.sampling import ess
 
@@ -134,3 +135,34 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
 def test_bad_options_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         BayesianEmulator(**options)
+
+
+def test_noisy_repeats_give_the_density_of_every_single_run():
+    random, emulator = np.random.default_rng(0), BayesianEmulator()
+    x = np.array([0, 0.3, 1, 0.3, 0, 0.7, 0.3])
+    y = np.sin(3 * x) + random.normal(0, 0.2, 7)
+    with pytest.warns(fgp.errors.DataWarning, match="different outputs"):
+        posterior, space = emulator._posterior(Field.read(x, y, None, emulator.settings()))
+    weights, gaps = (y - y.mean()) / space.basis.item(), []
+    for block in random.normal(size=(4, 1, 3)):
+        (scale, tau, nugget), blocks = np.exp(block[0]), torch.from_numpy(block)
+        noise = tau * nugget + math.exp(-3) / posterior.norms.item()
+        covariance = tau * np.exp(-((scale * (x[:, None] - x)) ** 2)) + noise * np.eye(7)
+        reduced = posterior.components(blocks, blocks.new_tensor(-3)) - posterior.block_prior(blocks)
+        gaps.append(stats.multivariate_normal(cov=covariance).logpdf(weights) - reduced.item())
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_what_the_components_miss_is_measured_on_held_out_runs():
+    random = np.random.default_rng(0)
+    x = random.random((10, 1))
+    y = np.sin(3 * x + np.linspace(0, 1, 60)) + random.normal(0, 0.2, (10, 60))
+    with pytest.warns(ConvergenceWarning):
+        emulator = BayesianEmulator(basis=PCA(8), scaling="overall", warmup=0, draws=8).fit(x, y)
+    errors = []
+    for run in range(10):
+        rest = np.delete(y, run, 0)
+        axes, held = np.linalg.svd(rest - rest.mean(0))[2][:8], y[run] - rest.mean(0)
+        errors.append(held - held @ axes.T @ axes)
+    np.testing.assert_allclose(emulator.outputs_.residual_variance, np.square(errors).mean(0))
+    assert emulator.outputs_.residual_variance.mean().sqrt() == pytest.approx(0.2, rel=0.15)

@@ -95,3 +95,15 @@ def test_a_partial_repeat_of_a_deterministic_run_is_not_noise(curves):
     assert (emulator.summary().noise_sd, emulator.summary().partial_runs) == (0, 4)
     whole = MAKERS["splines"]().fit(np.r_[x, x[:4]], np.r_[y, y[:4]])
     assert emulator.summary().rmse == pytest.approx(whole.summary().rmse, rel=0.2)
+
+
+def test_repeats_reveal_noise_that_lies_within_the_basis(make):
+    random, times = np.random.default_rng(0), np.linspace(0, 1, 12)
+
+    def simulate(x):
+        return np.sin(4 * x[:, :1] + 2 * times) + x[:, 1:] ** 2 * times + random.normal(0, 0.1, (len(x), 1))
+
+    x = random.random((8, 2)).repeat(12, 0)
+    with pytest.warns(DataWarning, match="different outputs"):
+        emulator = make().fit(x, simulate(x))
+    assert fgp.scores.coverage(emulator.predict(x.repeat(5, 0)), simulate(x.repeat(5, 0))) > 0.9

@@ -225,3 +225,21 @@ def test_bad_requests_name_their_cause():
     ]:
         with pytest.raises(InputError, match=message):
             SeparableEmulator(**options).fit(**{"x": x, "y": y, "coords": coords} | arguments)
+
+
+@pytest.mark.parametrize("options", [{"rank": 6}, {"method": "tensor"}])
+def test_noisy_repeats_give_the_dense_gp_on_every_single_run(options):
+    random, new, coords = np.random.default_rng(0), design(2, seed=1), grid(3, 2)
+    x = design(6)[random.permutation([0, 0, 0, 0, 1, 2, 2, 3, 4, 4, 4, 5])]
+    y = bump(x, coords) + random.normal(0, 0.1, (12, 6))
+    with pytest.warns(DataWarning, match="different outputs"):
+        emulator = SeparableEmulator(input_scales=2, nugget=0.1, intervals="model", **options).fit(x, y, coords)
+    runs, cross, z = gaussian(x, x, 2) + 0.1 * np.eye(12), gaussian(x, new[:1], 2), (y - y.mean(0)) / y.std(0)
+    scatter = z.T @ np.linalg.solve(runs, z)
+    spread = scatter / (12 - 2)
+    if "method" in options:
+        axes = zip((grid(3), grid(2)), emulator.output_scales_.tolist(), strict=True)
+        spatial = np.kron(*(gaussian(a, a, s) + emulator.output_nugget_ * np.eye(len(a)) for a, s in axes))
+        spread = spatial * (1 + np.trace(np.linalg.solve(spatial, scatter))) / (1 + z.size - 2)
+    expected = (1.1 - cross.T @ np.linalg.solve(runs, cross)) * spread * np.outer(y.std(0), y.std(0))
+    np.testing.assert_allclose(emulator.predict(new).covariance().dense(0), expected, rtol=1e-6, atol=1e-12)

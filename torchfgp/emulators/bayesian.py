@@ -41,6 +41,7 @@ from torchfgp.sampling.run import POOR_ESS, POOR_RHAT
 
 _KEPT_DRAWS, _FEWEST_KEPT, _FACTOR_VALUES = 64, 16, 2**25  # draws that predict, fewer if their factors are large
 _MOMENTS_AT_ONCE = 2**22
+_FOLDS = 20  # that find what principal components miss of a new run
 
 
 @stored("emulators.MixtureModel")
@@ -222,16 +223,29 @@ class BayesianEmulator(BaseEmulator):
         require_memory(needed, f"MCMC on {rank} GPs of {count:,} runs", "use Emulator", values.device)
         sd = scores.square().mean(0).sqrt().clamp_min(1e-12)
         residual, runs = field.missed(axes), len(field.unmerged)
-        space = field.space(sd[:, None] * axes, residual, math.inf)
+        unseen = self._missed_when_held_out(field, basis, rank) if isinstance(basis, PCA) else residual
+        space = field.space(sd[:, None] * axes, unseen, math.inf)
         if isinstance(basis, ThinPlate):
             smooth = field.profiles @ axes.T @ inverse
             space = field.everywhere(space, functions, evaluated, smooth, mixing=sd[:, None] * inverse)
         gaps = (field.unit.T[:, :, None] - field.unit.T[:, None]).square()
         missed, spare = runs * float(residual.sum()), runs * (size - rank)
         priors = Priors(self.correlation_prior, self.precision_prior, self.error_prior)
+        noise = field.noise @ axes.T / sd
         return BasisPosterior(
-            gaps, scores / sd, sd.square(), field.looseness, missed, spare, self.kernel, priors
+            gaps, scores / sd, sd.square(), field.looseness, missed, spare, self.kernel, priors, noise
         ), space
+
+    def _missed_when_held_out(self, field: Field, basis: PCA, rank: int) -> Tensor:
+        """`Field.missed` with each run off the components of other runs, since few runs fit their own far too well."""
+        values, total = field.values, torch.zeros_like(field.scale)
+        folds = torch.arange(len(values), device=values.device) % _FOLDS
+        for fold in range(min(_FOLDS, len(values))):
+            centre = values[folds != fold].mean(0)
+            rest, held = values[folds != fold] - centre, field.unmerged[folds[field.runs.site] == fold] - centre
+            axes = PCA(rank, method=basis.method).axes(Rows(rest, rest.device), float(rest.square().sum()), self.seed)
+            total += torch.addmm(held, held @ axes.T, axes, alpha=-1).square_().sum(0)
+        return total / len(field.unmerged)
 
     def _mixture(self, field: Field, posterior: BasisPosterior, blocks: Tensor, log_error: Tensor) -> MixtureModel:
         """The GPs of evenly spaced draws among blocks (N, R, d + 2) and log error variances (N,)."""

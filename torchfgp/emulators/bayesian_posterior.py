@@ -43,6 +43,7 @@ class BasisPosterior:
         looseness: Each run's multiple (n,) of the nugget and of the error variance.
         missed: The sum of squares that the basis leaves out.
         spare: Its degrees of freedom: D - R for each run, repeats included.
+        noise: Draws (c, R) of the noise on one run's weights, from repeated runs.
     """
 
     gaps: Tensor
@@ -53,6 +54,7 @@ class BasisPosterior:
     spare: int
     kernel: str
     priors: Priors
+    noise: Tensor | None = None
 
     def nuggets(self, blocks: Tensor, log_error: Tensor, which: slice | list[int] = slice(None)) -> Tensor:
         """The noise on each component's least-squares weights, as a share (..., R) of its amplitude."""
@@ -63,10 +65,14 @@ class BasisPosterior:
         squared_scales, log_amplitude = (2 * blocks[..., :-2]).exp(), blocks[..., -2]
         matrix = kernels.of_squared_distance(self.kernel, torch.tensordot(squared_scales, self.gaps, 1))
         matrix = matrix.clone() if matrix.requires_grad else matrix
-        matrix.diagonal(dim1=-2, dim2=-1).add_(self.nuggets(blocks, log_error, which)[..., None] * self.looseness)
+        nuggets = self.nuggets(blocks, log_error, which)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(nuggets[..., None] * self.looseness)
         factor, failed = torch.linalg.cholesky_ex(matrix)
         scatter = solve_lower(factor, self.weights.T[which, :, None]).square().sum((-2, -1))
         half_log_determinant = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + len(self.weights) / 2 * log_amplitude
+        if self.noise is not None and len(self.noise):
+            scatter = scatter + self.noise.square().sum(0)[which] / nuggets
+            half_log_determinant = half_log_determinant + len(self.noise) / 2 * (nuggets.log() + log_amplitude)
         density = self.block_prior(blocks) - half_log_determinant - scatter / 2 * (-log_amplitude).exp()
         return torch.where((failed == 0) & density.isfinite(), density, -torch.inf)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -135,6 +136,19 @@ class Field:
     def looseness(self) -> Tensor:
         """Each run's multiple (n,) of the nugget."""
         return self.unit.new_ones(len(self.unit)) if self.counts is None else 1 / self.counts
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """Independent draws (N - n, D) of one run's noise, as Helmert contrasts of repeats; none if those all agree."""
+        if not self.noisy:
+            return self.values[:0]
+        site, order = self.runs.site.sort(stable=True)
+        earlier = torch.arange(len(site), device=site.device) - torch.searchsorted(site, site)
+        gaps = self.unmerged[order] - self.values[site]
+        sums = gaps.cumsum(0) - gaps  # of a site's earlier runs only, since each site's gaps add up to zero
+        later = earlier > 0
+        count = earlier[later, None].double()
+        return (count * gaps[later] - sums[later]) / (count * (count + 1)).sqrt()
 
     @property
     def profiles(self) -> Tensor:

@@ -142,7 +142,7 @@ class SeparableEmulator(BaseEmulator):
         search, trials, interrupted = self._trials(field, held)
         model, logs, _ = min(trials, key=lambda trial: trial.loss)
         spatial = search.spatial(logs)
-        fitted = model.finish(search.runs(logs), spatial)
+        fitted = model.finish(search.runs(logs), logs[search.inputs].exp(), spatial)
         scales, nugget = logs[: search.inputs].exp(), float(logs[search.inputs].exp())
         group = Group(scales * field.inputs.varying, self.kernel, nugget, 0, len(fitted.amplitude))
         gp = WeightModel(field.unit, fitted.weights, [group], counts=field.counts, amplitude=fitted.amplitude)

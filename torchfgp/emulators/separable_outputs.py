@@ -41,6 +41,7 @@ class OutputModel(Protocol):
     """Data (n, R) whose covariance is tau W x V, where W is the runs' correlation matrix (n, n)."""
 
     data: Tensor
+    noise: Tensor  # (c, R) `Field.noise` in the same terms, each row with covariance tau times the nugget times V
     rank: int
     dimension: int  # of the correlation over the output domain
 
@@ -56,8 +57,8 @@ class OutputModel(Protocol):
     def log_likelihood(self, runs: Tensor, spatial: Spatial) -> float:
         """The log-density of all the standardised outputs."""
 
-    def finish(self, runs: Tensor, spatial: Spatial) -> Fitted:
-        """The fit for these correlations."""
+    def finish(self, runs: Tensor, nugget: Tensor, spatial: Spatial) -> Fitted:
+        """The fit for these correlations, of which `runs` holds `nugget` already."""
 
 
 class SplineFamily:
@@ -94,7 +95,11 @@ class SplineModel:
         self.frame, self.triangle = torch.linalg.qr(family.triangle @ self.mixing)
         self.scores = family.scores @ self.frame  # (n, R), on an orthonormal basis of this rank's span
         self.missed = family.outside + (family.scores - self.scores @ self.frame.T).square().sum()
-        self.data = self.scores / math.sqrt(len(family.frame)) if self.empirical else self._coefficients(self.scores)
+        self.noise_scores = family.field.noise @ family.frame @ self.frame
+        self.data, self.noise = (
+            part / math.sqrt(len(family.frame)) if self.empirical else self._coefficients(part)
+            for part in (self.scores, self.noise_scores)
+        )
 
     def _coefficients(self, scores: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.triangle, scores.T, upper=True).T
@@ -130,17 +135,19 @@ class SplineModel:
         left = count * (size - rank)
         return float(inside) - left / 2 * math.log(2 * math.pi * math.e * max(float(self.missed) / max(left, 1), 1e-24))
 
-    def finish(self, runs: Tensor, spatial: Spatial) -> Fitted:
+    def finish(self, runs: Tensor, nugget: Tensor, spatial: Spatial) -> Fitted:
         field, coefficients = self.family.field, self._coefficients(self.scores)
         if self.empirical:
-            _, roots, axes = torch.linalg.svd(solve_lower(cholesky(runs)[0], self.scores), full_matrices=False)
+            white = torch.cat([solve_lower(cholesky(runs)[0], self.scores), self.noise_scores * nugget.rsqrt()])
+            _, roots, axes = torch.linalg.svd(white, full_matrices=False)
             axes = axes[: max(1, int((roots > 1e-12 * roots[0]).sum()))]
-            dof = float(len(runs))
+            dof = float(len(white))
             weights, mixing = self.scores @ axes.T, self._coefficients(axes)
             amplitude = roots[: len(axes)].square() / (dof - 2)
         else:
             (scale_matrix,) = self.factors(spatial)
-            factor, (_, tau, dof) = cholesky(scale_matrix)[0], kronecker.evidence(self.data, runs, [scale_matrix])
+            _, tau, dof = kronecker.evidence(self.data, runs, [scale_matrix], (self.noise, nugget))
+            factor = cholesky(scale_matrix)[0]
             weights, mixing, amplitude = solve_lower(factor, coefficients.T).T, factor.T, tau.repeat(self.rank)
         frame = self.family.frame @ self.frame  # (D, R)
         values = (frame @ self.triangle).T
@@ -168,7 +175,7 @@ class TensorModel:
         require_memory(8 * largest**2, f"a GP over {largest:,} points", "use method='thin_plate'", coords.device)
         most = min(_BLOCK_POINTS, round(_LATTICE_POINTS ** (1 / len(self.lattice.blocks))))
         self.sample, positions = self.lattice.thinned(most, generator(seed, 31))
-        self.data = field.values[:, self.order[positions]]
+        self.data, self.noise = (part[:, self.order[positions]] for part in (field.values, field.noise))
 
     def factors(self, spatial: Spatial) -> list[Tensor]:
         return self.sample.factors(*spatial)
@@ -184,17 +191,17 @@ class TensorModel:
             fields = (fields * matrix).sum(-2)
         return fields
 
-    def _evidence(self, runs: Tensor, spatial: Spatial) -> kronecker.Evidence:
-        return kronecker.evidence(self.field.values[:, self.order], runs, self.lattice.factors(*spatial))
+    def _evidence(self, runs: Tensor, spatial: Spatial, noise: tuple[Tensor, Tensor] | None) -> kronecker.Evidence:
+        return kronecker.evidence(self.field.values[:, self.order], runs, self.lattice.factors(*spatial), noise)
 
     def log_likelihood(self, runs: Tensor, spatial: Spatial) -> float:
-        return float(self._evidence(runs, spatial).log_density)
+        return float(self._evidence(runs, spatial, None).log_density)
 
-    def finish(self, runs: Tensor, spatial: Spatial) -> Fitted:
+    def finish(self, runs: Tensor, nugget: Tensor, spatial: Spatial) -> Fitted:
         field, settings = self.field, (spatial.kernel, spatial.scales, float(spatial.nugget))
         functions = KrigingFunctions.of(self.lattice, self.low, self.extent, *settings, self.rank)
-        values, (_, tau, dof) = functions(self.coords), self._evidence(runs, spatial)
-        total = float(tau * (1 + (runs[0, 0] - 1) / field.looseness[0]))  # a single new run's variance, nugget included
+        _, tau, dof = self._evidence(runs, spatial, (field.noise[:, self.order], nugget))
+        values, total = functions(self.coords), float(tau * (1 + nugget))  # a single new run's variance
         space = field.space(values, total * functions.unexplained(values), dof)
         smooth = functions.weights(field.profiles[:, self.order])
         space = field.everywhere(space, functions, values, smooth, amplitude=total)

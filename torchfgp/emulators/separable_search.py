@@ -78,11 +78,12 @@ class Search:
 
     def by_likelihood(self, model: OutputModel, near: Tensor | None = None) -> Tensor:
         """The parameters of most marginal likelihood, searched from `near` or else from long and short ranges."""
-        data = model.data[self.sample]
+        data, noise = model.data[self.sample], model.noise[:: max(1, -(-len(model.noise) // _MOST_RUNS))]
 
         def loss(logs: Tensor) -> Tensor:
             runs, outputs = self.runs(logs, self.sample), model.factors(self.spatial(logs))
-            return -kronecker.evidence(data, runs, outputs).log_density / data.numel()
+            found = kronecker.evidence(data, runs, outputs, (noise, logs[self.inputs].exp()))
+            return -found.log_density / (data.numel() + noise.numel())
 
         shorter = self.start + math.log(5) * (np.arange(len(self.start)) < self.inputs)
         starts = np.stack([self.start, shorter]) if near is None else as_numpy(near)[None]

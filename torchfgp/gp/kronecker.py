@@ -35,14 +35,21 @@ class Evidence(NamedTuple):
     dof: float  # of the Student-t predictions
 
 
-def evidence(data: Tensor, runs: Tensor, outputs: Sequence[Tensor]) -> Evidence:
+def evidence(
+    data: Tensor, runs: Tensor, outputs: Sequence[Tensor], noise: tuple[Tensor, Tensor] | None = None
+) -> Evidence:
     """The marginal likelihood of `data` (n, R) with covariance tau times `runs` (n, n) x the product of `outputs`.
 
-    With no `outputs`, the columns are independent. The result is differentiable.
+    With no `outputs`, the columns are independent. `noise` holds further rows (c, R) and their nugget: each is
+    independent of all other rows, with the nugget in place of `runs`. The result is differentiable.
     """
-    count, dof = data.numel(), PRIOR_DOF + data.numel()
-    white, log_determinant = data, data.new_zeros(())
-    for matrix in (runs, *outputs):
+    factor = cholesky(runs)[0]
+    white, log_determinant = solve_lower(factor, data), 2 * data.shape[1] * factor.diagonal().log().sum()
+    if noise is not None and len(noise[0]):
+        white = torch.cat([white, noise[0] * noise[1].rsqrt()])
+        log_determinant = log_determinant + noise[0].numel() * noise[1].log()
+    white, count, dof = white.T, white.numel(), PRIOR_DOF + white.numel()
+    for matrix in outputs:
         factor = cholesky(matrix)[0]
         white = solve_lower(factor, white.reshape(len(factor), -1)).T
         log_determinant = log_determinant + 2 * count / len(factor) * factor.diagonal().log().sum()
