@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 import torchfgp as fgp
 from torchfgp.calibration import Problem, leave_one_site_out, optimize_on_site, sample_on_site
-from torchfgp.errors import InputError
+from torchfgp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 
 SITES, NEW_SITES = np.linspace(0, 2, 7)[:, None], np.array([[0.5], [0.55], [1.9]])
 TRUTH, HELD = np.array([1.6, 0.4]), {"noise_sd": 0.03, "discrepancy_sd": 0.2, "discrepancy_lengthscale[x0]": 0.5}
@@ -184,3 +184,33 @@ def test_a_saved_copy_of_the_emulator_is_not_taken_for_new_sites(emulator, optim
     emulator.save(tmp_path / "sites.fgp")
     own, copied = (optimum.predict(source) for source in (emulator, fgp.load(tmp_path / "sites.fgp")))
     torch.testing.assert_close((copied.mean, copied.variance), (own.mean, own.variance), rtol=1e-9, atol=0)
+
+
+def test_the_optimum_may_lie_far_out_in_a_prior_s_tail(emulator):
+    observed = fgp.Observations(simulate(X[:, 0], TRUTH), x=X, sd=0.005)
+    options = {"discrepancy": None, "fixed": {"x1": 0.4}, "restarts": 2}
+    optimum = optimize_on_site(emulator, observed, priors={"x0": dist.Normal(1.4, 0.02)}, **options)
+    line = np.linspace(1.4, 1.7, 3001)
+    means = emulator.predict(np.c_[line, np.full_like(line, 0.4)]).mean.numpy()[:, MEASURED]
+    density = stats.norm(means, 0.005).logpdf(simulate(X[:, 0], TRUTH)).sum(1) + stats.norm(1.4, 0.02).logpdf(line)
+    assert line[density.argmax()] > 1.4 + 9 * 0.02
+    assert optimum.converged and optimum.mode.item() == pytest.approx(line[density.argmax()], abs=2e-4)
+    with pytest.warns(ConvergenceWarning):
+        first = sample_on_site(optimum, warmup=0, draws=8).theta[:, 0]
+    np.testing.assert_allclose(first, optimum.mode.item(), atol=0.02)
+    with pytest.warns(ConvergenceWarning, match="too far out"):
+        optimize_on_site(emulator, observed, priors={"x0": dist.Normal(1.4, 0.001)}, **options)
+
+
+def test_a_control_with_a_large_offset_still_tells_sites_from_other_points():
+    theta = np.random.default_rng(0).random((12, 2))
+    dated = fgp.OnSiteEmulator().fit(SITES + 1e6, theta, simulate(SITES, theta))
+    assert Problem(dated, fgp.Observations(FIELD, x=X + 1e6 + 1e-9))._terms[0].sites == sorted(set(MEASURED))
+    with pytest.raises(InputError, match="not among the emulator's sites"):
+        Problem(dated, fgp.Observations(FIELD, x=X + 1e6 + 0.1))
+
+
+def test_new_sites_whose_runs_miss_the_posterior_are_warned_of(optimum):
+    theta = np.random.default_rng(0).random((30, 2))
+    with pytest.warns(ExtrapolationWarning, match="posterior draws.*x0"):
+        optimum.predict(fgp.OnSiteEmulator().fit(NEW_SITES, theta, simulate(NEW_SITES, theta)))

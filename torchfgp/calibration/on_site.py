@@ -36,6 +36,7 @@ from torchfgp.gp.kernels import correlation
 
 _JITTER = 1e-8  # white noise in the discrepancy, as a share of its variance
 _SAME_SITE = 1e-6  # of each control's size, which allows for single precision
+_SAME_SITE_SPAN = 1e-3  # and at most this much of its range, for a control with a large offset, such as a date
 _NOISE_SHARE, _DISCREPANCY_SHARE = 0.05, 0.25  # prior medians, over the spread of the simulator's outputs
 # A posterior draw -> a quantity's prior mean (M,) and covariance (M, M), and its covariance (M, N) with the data
 Prior = Callable[[int], tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -97,9 +98,10 @@ class OnSiteTerm:
     def _locate(self, controls: np.ndarray) -> np.ndarray:
         """The emulator's site (M,) at each row of controls (M, C)."""
         sites = as_numpy(self.emulator.sites_)
-        size = np.abs(sites).max(0) + 1e-300
-        gaps = cdist(controls / size, sites / size, "chebyshev")
-        if strays := np.flatnonzero(gaps.min(1) > _SAME_SITE).tolist():
+        span = np.where(as_numpy(self.space.varying), np.ptp(sites, axis=0), np.inf)
+        slack = np.minimum(_SAME_SITE * np.abs(sites).max(0), _SAME_SITE_SPAN * span) + 1e-300
+        gaps = cdist((controls - sites[0]) / slack, (sites - sites[0]) / slack, "chebyshev")
+        if strays := np.flatnonzero(gaps.min(1) > 1).tolist():
             raise InputError(
                 f"row(s) {listing(strays)} of x are not among the emulator's sites, and a surrogate serves only its "
                 "own; fit one there (to predict at new sites, pass an OnSiteEmulator fitted at them as x)"
@@ -165,7 +167,9 @@ class OnSiteTerm:
         if coords is not None:
             raise InputError("coords does not apply to an OnSiteEmulator, whose output is a scalar; leave it out")
         source, sites, controls, measured = self._targets(x)
-        unit = as_numpy(source.inputs_.to_unit(tensor(theta, source.sites_.device)[:, self._order(source)]))
+        draws, inputs = tensor(theta, source.sites_.device)[:, self._order(source)], source.inputs_
+        checked = source is self.emulator  # whose range calibration has checked
+        unit = as_numpy(inputs.to_unit(draws) if checked else inputs.queries(draws, "the posterior draws"))
         mean, variance = source.moments(unit, sites.tolist(), neighbors)
         same, new = sites[:, None] == sites, self._unit(controls)
 

@@ -17,12 +17,13 @@ from torchfgp.calibration.problem import Problem
 from torchfgp.calibration.terms import MEMORY, is_on_site
 from torchfgp.errors import InputError, NumericalError
 from torchfgp.gp import WeightModel, kernels
-from torchfgp.gp.optimize import minimize
+from torchfgp.gp.optimize import Minimum, minimize
 from torchfgp.sampling import SAMPLERS, Mode
 
 _SCREENED = 32  # draws from the prior, of which each restart takes the best
 _EVALUATIONS = 300  # the most for each restart
 _REACH = 5.0  # of each unconstrained coordinate, in prior standard deviations
+_WIDENINGS, _PRESSURE = 4, 0.1  # that reach doubles, this often at most, where the log density still rises so steeply
 _ZOOM = 64.0  # the optimiser moves on a grid, which must be fine beside a narrow posterior
 _RIVAL = 5.0  # optima this close to the best, in log density, also start chains
 
@@ -52,15 +53,13 @@ def optimize_on_site(
     problem = Problem(emulator, observations, priors=priors, fixed=fixed, discrepancy=discrepancy)
     with progress("Optimising") as bar:
         objective = _Objective(problem, bar)
-        start, limit = objective.screen(restarts, rng), np.array(_ZOOM * _REACH)
-        found = minimize(
-            objective, _ZOOM * start, -limit, limit, evaluations=_EVALUATIONS, tolerance=1e-4, longest_step=_ZOOM / 2
-        )
+        found, confined = objective.climb(objective.screen(restarts, rng))
         order = np.argsort(np.nan_to_num(found.value, nan=np.inf), kind="stable")
         points, densities = found.point[order] / _ZOOM, -found.value[order]
         if not np.isfinite(densities[0]):
             raise NumericalError("the likelihood is not finite at any start; check the measurements and their noise")
         problems = [] if objective.calls[order[0]] < _EVALUATIONS else ["the best restart was still climbing"]
+        problems += ["the optimum lies too far out in a prior's tail to be reached"] * confined
         covariance = objective.covariance(points[0])
     mode = Mode(points[0], float(densities[0]), covariance, False, problems, points, densities, objective.evaluations)
     options = {"sampler": "map", "chains": restarts, "warmup": None, "draws": None, "budget": None, "seed": seed}
@@ -97,8 +96,8 @@ def sample_on_site(
     problem = Problem._of(dataclasses.replace(plan, fixed=plan.fixed | held, priors=priors))
     rng, rivals = generator(seed, 54), mode.restarts[mode.restart_density > mode.log_density - _RIVAL, :size]
     spread = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(mode.covariance)[:size, :size]))
-    count = 64 * size
-    start = rivals[rng.integers(len(rivals), size=count)].clip(-3, 3) + rng.standard_normal((count, size)) @ spread.T
+    count, rivals = 64 * size, _off_the_edges(problem, rivals)
+    start = rivals[rng.integers(len(rivals), size=count)] + rng.standard_normal((count, size)) @ spread.T
     if warmup is None and sampler == "metropolis":  # the start and the proposal are good already
         warmup = max(300, 100 * size)
     options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "budget": budget, "seed": seed}
@@ -122,6 +121,17 @@ def leave_one_site_out(posterior: Posterior, *, draws: int = 256) -> Mixture:
     count = min(require_count(draws, "draws"), len(values))
     chosen = values[(2 * np.arange(count) + 1) * len(values) // (2 * count)]
     return term.leave_one_out(*posterior.problem._arguments(chosen)[0])
+
+
+def _off_the_edges(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """Optima (n, P) with far coordinates drawn in where that raises the posterior, as at the edge of a prior."""
+    target = problem.target()
+    for column in np.flatnonzero((np.abs(points) > 3).any(0)):
+        moved = points.copy()
+        moved[:, column] = points[:, column].clip(-3, 3)
+        before, after = (problem._prior.log_density(z) + target.log_likelihood(z) for z in (points, moved))
+        points = np.where((before > after)[:, None], points, moved)
+    return points
 
 
 def _term(posterior: Any, name: str) -> OnSiteTerm:
@@ -187,6 +197,22 @@ class _Objective:
         ]
         self.calls, self.evaluations = np.zeros(restarts, int), restarts * _SCREENED
         return z[np.arange(restarts), best]
+
+    def climb(self, start: np.ndarray) -> tuple[Minimum, bool]:
+        """Where the restarts (restarts, P + K) end, and whether the search's bounds still hold the best one back."""
+        points, limit = _ZOOM * start, np.full(start.shape[1], _ZOOM * _REACH)
+        for _ in range(1 + _WIDENINGS):
+            self.calls[:] = 0
+            found = minimize(
+                self, points, -limit, limit, evaluations=_EVALUATIONS, tolerance=1e-4, longest_step=_ZOOM / 2
+            )
+            best = found.point[np.nan_to_num(found.value, nan=np.inf).argmin()]
+            if (pressed := np.abs(best) >= limit).any():
+                pressed &= -np.sign(best) * self._with_gradient(best[None] / _ZOOM)[1][0] > _PRESSURE
+            if not pressed.any():
+                break
+            points, limit = found.point, np.where(pressed, 2 * limit, limit)
+        return found, bool(pressed.any())
 
     def log_density(self, z: Tensor) -> Tensor:
         """(Q,) at coordinates (Q, P + K). The parameters' prior is a density in the user's units, as in equation 5."""
