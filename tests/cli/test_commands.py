@@ -19,6 +19,7 @@ CALIBRATE = "calibrate model.fgp --out result --sampler map --chains 2 --quiet"
 
 def estimates():
     summary = read_table("result/summary.csv")
+    assert Path("result/summary.csv").read_text().startswith("name,mean,sd,")
     return dict(zip(summary.ids, summary.values[:, 0], strict=True))
 
 

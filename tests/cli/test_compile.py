@@ -5,7 +5,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
+
 import torchfgp
+from torchfgp.cli import main
+from torchfgp.neighbors import tree_search
 
 # A fresh process, so that no other test has called the kernels.
 CHECK = """
@@ -27,3 +31,9 @@ def test_compile_reaches_every_entry_point():
     done = subprocess.run([sys.executable, "-c", CHECK, *kernels], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.split() == [], "call these from torchfgp/cli/_compile.py"
+
+
+def test_compile_refuses_where_nothing_would_be_kept(monkeypatch, capsys):
+    monkeypatch.setattr(tree_search, "search", numba.njit(tree_search.search.py_func))  # as on a read-only install
+    assert main(["compile"]) != 0
+    assert "NUMBA_CACHE_DIR" in capsys.readouterr().err

@@ -13,6 +13,7 @@ from torchfgp.cli._observations import read_observations
 from torchfgp.cli._settings import Settings, parse_call
 from torchfgp.errors import InputError
 from torchfgp.io import write_table
+from torchfgp.io._write import table_writer
 
 # name -> the Pyro distribution, and its arguments
 _PRIORS = {
@@ -64,9 +65,8 @@ def calibrate(job: Job, emulator: Any, settings: Settings, out: Path) -> Any:
         raise KeyboardInterrupt
     summary = posterior.summary()
     rows = summary.to_dict()
-    write_table(
-        summary_file, [list(row.values()) for row in rows.values()], names=list(rows[summary.names[0]]), ids=list(rows)
-    )
+    with table_writer(summary_file, list(rows[summary.names[0]]), list(rows), "name") as write:
+        write([list(row.values()) for row in rows.values()])
     draws = torch.cat([posterior.theta, *(value[..., None] for value in posterior.nuisance.values())], -1)
     chain = torch.arange(len(draws), dtype=draws.dtype, device=draws.device).repeat_interleave(draws.shape[1])
     write_table(draws_file, torch.column_stack([chain, draws.flatten(0, 1)]), names=["chain", *summary.names])

@@ -31,10 +31,10 @@ class _Writer:
     """Takes blocks of rows, all of one shape."""
 
     def __init__(
-        self, file: IO[Any], names: Sequence[Any] | None, ids: Sequence[Any] | None, delimiter: str | None
+        self, file: IO[Any], names: Sequence[Any] | None, ids: Sequence[Any] | None, delimiter: str | None, id_name: str
     ) -> None:
         self.file, self.names, self.ids, self.delimiter = file, names, ids, delimiter
-        self.rows, self.labelled = 0, ids is not None
+        self.rows, self.labelled, self.id_name = 0, ids is not None, id_name
         self.shape: tuple[int, ...] | None = None
 
     def __call__(self, values: Any) -> None:
@@ -64,7 +64,7 @@ class _Writer:
             raise InputError(f"names has {len(names)} entries but values has {width} columns; give one name a column")
         # Without an id column, a reader would take these names for data, or the first column for ids.
         self.labelled |= is_id_name(names[0]) or any(_numbers.kind(name) != "text" for name in names)
-        return ["run", *names] if self.labelled else names
+        return [self.id_name, *names] if self.labelled else names
 
     def _write_text(self, block: np.ndarray, delimiter: str) -> None:
         writer = csv.writer(self.file, delimiter=delimiter, lineterminator="\n")
@@ -89,14 +89,16 @@ def require_table_path(path: PathLike) -> str | None:
 
 
 @contextlib.contextmanager
-def table_writer(path: PathLike, names: Sequence[Any] | None, ids: Sequence[Any] | None) -> Iterator[_Writer]:
+def table_writer(
+    path: PathLike, names: Sequence[Any] | None, ids: Sequence[Any] | None, id_name: str = "run"
+) -> Iterator[_Writer]:
     """A function to call with each block of rows, so that several tables can be written side by side."""
     delimiter = require_table_path(path)
     with (
         atomic_path(path) as scratch,
         scratch.open("wb") if delimiter is None else scratch.open("w", encoding="utf-8", newline="") as file,
     ):
-        yield (writer := _Writer(file, names, ids, delimiter))
+        yield (writer := _Writer(file, names, ids, delimiter, id_name))
         if writer.shape is None:
             raise InputError("values gave no blocks; there is nothing to write")
         if ids is not None and len(ids) != writer.rows:
