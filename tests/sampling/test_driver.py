@@ -2,6 +2,10 @@
 
 import dataclasses
 import random
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro
@@ -65,6 +69,64 @@ def test_a_crash_resumes_from_the_last_checkpoint(known, target, tmp_path, monke
 
 def test_extending_without_a_length_goes_on_to_convergence(target):
     assert extend(target, sample(target, sampler="metropolis", warmup=300, draws=10)).stopped == "converged"
+
+
+def test_an_extension_resumes_from_its_checkpoint_and_spares_other_files(known, target, tmp_path):
+    run = sample(target, **options("metropolis"), checkpoint=tmp_path / "file")
+    extend(known.watched(target, 40)[0], run, draws=50, checkpoint=tmp_path / "file")
+    counted, batches = known.watched(target)
+    assert_same(extend(counted, run, draws=50, checkpoint=tmp_path / "file"), extend(target, run, draws=50))
+    assert len(batches) == 13  # one to recognise the target, and the 12 draws that were left
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(FileError):
+        extend(target, run, draws=1, checkpoint=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_nuts_extends_where_the_two_paths_round_differently(target):
+    rounded = dataclasses.replace(target, log_density=lambda u: target.log_density(u) + 0.01)
+    run = sample(rounded, **options("nuts", draws=2))
+    assert extend(rounded, run, draws=1).draws.shape == (3, 3, 2)
+    with pytest.raises(InputError, match="another posterior"):
+        extend(target, run, draws=1)
+
+
+@pytest.mark.parametrize("samplers", [("metropolis", "tempered"), ("svi", "metropolis"), ("svi", "svi")])
+def test_threads_sample_at_once(target, samplers, monkeypatch):
+    alone = [sample(target, **options(sampler)) for sampler in samplers]
+    both, met, advance = threading.Barrier(2, timeout=20), set(), driver._Driver._advance
+
+    def meet(self):
+        if self not in met:
+            met.add(self)
+            both.wait()
+        return advance(self)
+
+    monkeypatch.setattr(driver._Driver, "_advance", meet)
+    with ThreadPoolExecutor(2) as pool:
+        for one, other in zip(alone, pool.map(lambda name: sample(target, **options(name)), samplers), strict=True):
+            assert_same(one, other)
+
+
+def test_a_users_pyro_handlers_see_nothing(target):
+    with pyro.poutine.trace() as seen, pyro.plate("outer", 5):
+        run = sample(target, **options("svi"))
+    assert list(seen.trace.nodes) == ["outer"]
+    assert_same(run, sample(target, **options("svi")))
+
+
+def test_loading_pyro_leaves_torchs_argument_checks_off():
+    script = """
+import torch
+from torchfgp.sampling import Target, sample
+
+torch.distributions.Distribution.set_default_validate_args(False)
+normal = lambda u: -(u**2).sum(1) / 2
+sample(Target(1, normal, normal, lambda n, rng: rng.normal(size=(n, 1))), sampler="metropolis", warmup=0, draws=1)
+torch.distributions.Normal(0.0, -1.0)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_foreign_checkpoint_is_refused(known, target, tmp_path):

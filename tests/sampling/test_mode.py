@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
+import torch
 
 from torchfgp import _storage
-from torchfgp.sampling import find_mode
+from torchfgp.sampling import find_mode, sample
 
 
 @pytest.mark.parametrize("widths", [[1e-5], [1e-3, 0.1, 5.0], np.geomspace(1e-3, 1, 11)])
@@ -46,6 +49,24 @@ def test_restarts_find_the_higher_mode_and_flag_a_rival(known, handicap, usable)
     mode = find_mode(known.target_of(2, two_modes), restarts=16)
     np.testing.assert_allclose(mode.point, 400 / 401, atol=1e-3)
     assert mode.usable == usable
+
+
+def test_a_step_at_the_mode_is_not_taken_for_curvature(known):
+    # Differences across a step of this height look like a unit curvature, however short they are.
+    mode = find_mode(known.target_of(1, lambda u: -0.5 * (u[:, 0] / 0.1) ** 2 + 0.25 * (u[:, 0] > 0.02)))
+    assert not mode.usable or mode.covariance[0, 0] ** 0.5 == pytest.approx(0.1, rel=0.3)
+
+
+@pytest.mark.parametrize(("height", "message"), [(-4.5, "holds only about (7[6-9]|8[0-2])%"), (-6.5, "times as wide")])
+def test_a_low_plateau_that_holds_real_mass_is_flagged(known, height, message):
+    def peak_on_plateau(u):  # the plateau holds 18% or 3% of the posterior
+        peak = -0.5 * (u[:, 0] / 0.05) ** 2
+        return torch.logaddexp(peak, 0 * peak + height) if torch.is_tensor(u) else np.logaddexp(peak, height)
+
+    target = known.target_of(1, peak_on_plateau)
+    mode, run = find_mode(target), sample(target, sampler="svi", chains=2, warmup=50, draws=200)
+    assert not mode.usable and re.search(message, mode.problems[0])
+    assert "SVI" in run.problems[0]
 
 
 def test_a_mode_against_a_wall_is_flagged(known):

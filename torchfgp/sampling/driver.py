@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch.distributions import Distribution
 
 from torchfgp import _storage
 from torchfgp._checks import as_numpy, as_tensor, generator, require_choice, require_count, require_finite
@@ -89,7 +90,8 @@ def extend(
         draws: Further draws a chain. By default an interrupted run is completed, and any other goes on until
             `Run.converged` or the budget is spent.
         budget: Further evaluations allowed where `draws` is left out; by default the run's own budget again.
-        checkpoint: A file that is written twice a minute and at the end.
+        checkpoint: A file that is written twice a minute and at the end. If it holds a later stage of `run`, sampling
+            resumes from it.
     """
     made, limit = run.draws.shape[1], run.evaluations + run.settings["budget"]
     total = None if draws is None else made + require_count(draws, "draws")
@@ -97,10 +99,14 @@ def extend(
         total, limit = run.state["goal"]
     if budget is not None:
         limit = run.evaluations + require_count(budget, "budget")
-    if run.stopped not in ("interrupted", "running"):
-        run = dataclasses.replace(run, state=run.state | {"extended": True})
+    mark = {} if run.stopped in ("interrupted", "running") else {"extended": True}
+    name = "the run"
+    if checkpoint is not None and Path(checkpoint).exists():
+        saved = _read_checkpoint(checkpoint, run.settings | {"draws": total})
+        if _continues(saved, run):
+            run, name = saved, f"the checkpoint {checkpoint}"
     driver = _Driver(target, run.settings, checkpoint)
-    driver.restore(run, "the run")
+    driver.restore(dataclasses.replace(run, state=run.state | mark), name)
     return driver.finish(total, limit)
 
 
@@ -131,12 +137,27 @@ def _read_checkpoint(path: FilePath, settings: dict[str, Any]) -> Run:
     return run
 
 
+def _continues(later: Run, run: Run) -> bool:
+    """Whether `later` is a later stage of `run`."""
+    same = later.settings == run.settings and np.array_equal(later.draws[:, : run.draws.shape[1]], run.draws)
+    return same and later.evaluations > run.evaluations
+
+
 def _is_due(made: int) -> bool:
     """Whether convergence is tested after this many draws."""
     due = _FIRST_CHECK
     while due < made:
         due += due // 4
     return due == made
+
+
+def _load_pyro() -> None:
+    """Import Pyro, which as it loads switches on the argument checks of every torch distribution, and undo that."""
+    checking = Distribution._validate_args
+    try:
+        importlib.import_module("pyro")
+    finally:
+        Distribution.set_default_validate_args(checking)
 
 
 class _Snapshot(NamedTuple):
@@ -153,6 +174,7 @@ class _Driver:
     def __init__(self, target: Target, settings: dict[str, Any], checkpoint: FilePath | None) -> None:
         self.settings, self.checkpoint = settings, checkpoint
         self.evaluate, self.rng = Evaluator(target), generator(settings["seed"], 71)
+        _load_pyro()
         module, name, _ = _ALGORITHMS[settings["sampler"]]
         kind = getattr(importlib.import_module(f"torchfgp.sampling.{module}"), name)
         self.algorithm: Algorithm = kind(self.evaluate, self.rng, settings)

@@ -1,5 +1,6 @@
 """The bridge to Pyro: an `MCMCKernel` that advances all chains of a run as one batch. Importing it loads Pyro."""
 
+import inspect
 from collections.abc import Callable
 
 import numpy as np
@@ -41,8 +42,10 @@ class BatchKernel(MCMCKernel):
 
     def run(self) -> None:
         """Have `pyro.infer.MCMC` step this kernel until the run is complete."""
+        # `MCMC.run` is wrapped in one handler for the whole process, which refuses a second thread. No site needs it.
+        run = inspect.unwrap(MCMC.run)
         try:
             while True:
-                MCMC(self, num_samples=1000, warmup_steps=0, disable_progbar=True, disable_validation=None).run()
+                run(MCMC(self, num_samples=1000, warmup_steps=0, disable_progbar=True, disable_validation=None))
         except _Finished:
             return

@@ -10,6 +10,7 @@ from torchfgp._checks import generator, require_count
 from torchfgp._storage import stored
 from torchfgp.errors import InputError
 from torchfgp.sampling.algorithm import cholesky, spread
+from torchfgp.sampling.coverage import mismatch
 from torchfgp.sampling.driver import read_start
 from torchfgp.sampling.target import Evaluator, Target
 
@@ -23,7 +24,7 @@ class Mode:
         point: `(P,)` the best point of all restarts.
         log_density: The log-prior plus log-likelihood there.
         covariance: `(P, P)` the inverse curvature. Always positive definite, but only a rough guess unless `usable`.
-        usable: Whether the log-density is close to that Gaussian's around the point.
+        usable: Whether the log-density is close to that Gaussian's around the point, and little mass lies elsewhere.
         problems: A sentence for each reason not to trust the point or the approximation.
         restarts: `(restarts, P)` where each restart ended, best first.
         restart_density: `(restarts,)` their log-densities.
@@ -78,6 +79,8 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
         distance = np.linalg.norm(np.linalg.solve(factor, (points - points[0]).T), axis=0)
         if ((distance > 4 + target.size**0.5) & (densities > densities[0] - 3)).any():
             flaw = "another mode is nearly as high"
+        else:
+            flaw = mismatch(evaluate, rng, points[0], factor, points)
     if flaw is not None:
         problems.append(f"the Laplace approximation cannot be trusted, because {flaw}; sample the posterior instead")
     best = float(densities[0])

@@ -125,6 +125,10 @@ class NoUTurn(Algorithm):
         state["accepted"] += float(acceptance.mean())
         state["divergences"] += divergences
 
+    def recognises(self, position: np.ndarray, density: np.ndarray) -> bool:
+        """Ask the differentiable path, which gave those values; a sharp likelihood magnifies rounding."""
+        return np.allclose(self.evaluate.gradient(position)[0], density, rtol=1e-6, atol=1e-3)
+
     def _learn_metric(self, state: State) -> None:
         """The geometric mean of the positions' covariance and the inverse of the gradients' covariance.
 

@@ -1,5 +1,9 @@
 """Stochastic variational inference with Pyro: a full-covariance Gaussian for each chain. Importing it loads Pyro."""
 
+import contextlib
+import threading
+from collections.abc import Iterator
+
 import numpy as np
 import pyro
 import pyro.distributions as dist
@@ -8,10 +12,19 @@ from pyro.infer import SVI, Trace_ELBO
 from torch import Tensor
 
 from torchfgp.sampling.algorithm import Algorithm, State
+from torchfgp.sampling.coverage import mismatch
 from torchfgp.sampling.mode import Evolution, laplace
 
 _BLOCK = 25  # optimiser steps between changes of coordinates
 _PARTICLES = 4
+_turn = threading.RLock()
+
+
+@contextlib.contextmanager
+def _own_pyro() -> Iterator[None]:
+    """Pyro has one parameter store and one stack of handlers a process: hide the user's, and let threads take turns."""
+    with _turn, pyro.poutine.block(), pyro.get_param_store().scope():
+        yield
 
 
 class Variational(Algorithm):
@@ -73,7 +86,7 @@ class Variational(Algorithm):
             density, slope = map(torch.from_numpy, self.evaluate.gradient(points.detach().numpy()))
             pyro.factor("density", density.nan_to_num(neginf=0.0).sum() + (slope * (points - points.detach())).sum())
 
-        with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"), pyro.get_param_store().scope():
+        with torch.inference_mode(False), torch.enable_grad(), torch.device("cpu"), _own_pyro():
             svi = SVI(model, guide, pyro.optim.PyroOptim(torch.optim.Adam, {"lr": rate}), Trace_ELBO())
             for _ in range(steps):
                 svi.step()
@@ -87,8 +100,9 @@ class Variational(Algorithm):
         log_weights = np.maximum(density, -1e300) + 0.5 * (noise**2).sum(2)
         weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
         share = float(np.median(weights.mean(1) ** 2 / (weights**2).mean(1)))
-        if share >= 0.5:
-            return []
+        if share >= 0.5:  # one fit stands for all, since R-hat reports fits that differ
+            flaw = mismatch(self.evaluate, self.rng, state["mean"][0], state["factor"][0], state["mean"])
+            return [] if flaw is None else [f"SVI's Gaussian cannot be trusted, because {flaw}; use sampler='auto'"]
         return [
             f"the posterior is far from the Gaussian that SVI fitted (importance sampling from it is {share:.0%} "
             "efficient), so its intervals are likely too narrow; use sampler='auto'"
