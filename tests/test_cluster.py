@@ -1,8 +1,10 @@
+import gc
 import multiprocessing
 import operator
 import os
 import signal
 import threading
+import weakref
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -14,13 +16,14 @@ from torchfgp.bases import rows
 from torchfgp.errors import InputError
 
 distributed = pytest.importorskip("distributed")
+LOCAL = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0, "silence_logs": 50}
+LOCAL["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}  # or the scheduler takes port 8787 on every interface
 
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0, "silence_logs": 50}
     with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **LOCAL) as cluster,
         distributed.Client(cluster, set_as_default=False) as connected,
     ):
         yield connected
@@ -71,6 +74,20 @@ def test_killed_workers_lose_nothing(client, tmp_path):
 
     assert list(_parallel.run_tasks(client, square, tmp_path, range(14))) == [n**2 for n in range(14)]
     assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_cluster_without_workers_is_waited_for_and_a_closed_one_is_let_go():
+    shared = torch.arange(5)
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, protocol="tcp://", **LOCAL) as cluster,
+        distributed.Client(cluster, set_as_default=False, timeout=5) as connected,
+    ):
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        assert list(_parallel.run_tasks(connected, operator.getitem, shared, [3, 1])) == [3, 1]
+    alive = weakref.ref(shared)
+    del shared, cluster, connected
+    gc.collect()
+    assert alive() is None
 
 
 def test_a_standard_executor_keeps_order_and_raises_the_task_error():

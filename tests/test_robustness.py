@@ -11,6 +11,8 @@ import torch
 
 import torchfgp as fgp
 from torchfgp.errors import InputError
+from torchfgp.gp.optimize import minimize
+from torchfgp.sampling import Target, sample
 
 FORKING = """
 import os, signal, sys
@@ -32,12 +34,32 @@ status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 assert status == 0, "the child hung" if status == -signal.SIGALRM else f"the child ended with {status}"
 """
 
+FORKING_WITH_FAISS = """
+import faiss  # before torch, so that it keeps an OpenMP runtime of its own
+import os, signal
+import numpy as np, torch
+from torchfgp.neighbors.index import NeighborIndex
+
+faiss.omp_set_num_threads(2)
+points = torch.from_numpy(np.random.default_rng(0).random((2500, 3)))
+build = lambda: [NeighborIndex(points, torch.ones_like(points[:1]), search) for search in ("faiss", "approximate")]
+indexes = build()
+expected = [index.search(points, 5) for index in indexes]
+child = os.fork()
+if child == 0:
+    signal.alarm(20)
+    same = all(index.search(points, 5).equal(rows) for index, rows in zip(indexes + build(), 2 * expected))
+    os._exit(0 if same and faiss.omp_get_max_threads() == 2 else 1)
+assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 0
+"""
+
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forking a process with threads is usual only on Linux")
-def test_a_forked_child_predicts_without_hanging():
+@pytest.mark.parametrize("script", [FORKING, FORKING_WITH_FAISS], ids=["default", "faiss"])
+def test_a_forked_child_predicts_without_hanging(script):
     left_out = ("KMP_DUPLICATE_LIB_OK", "OMP_NUM_THREADS")
     environment = {name: value for name, value in os.environ.items() if name not in left_out}
-    done = subprocess.run([sys.executable, "-c", FORKING], env=environment, capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
 
 
@@ -74,3 +96,58 @@ def test_chains_run_without_starting_a_process(monkeypatch):
         observed = fgp.Observations([1.25], sd=0.05)
         posterior = fgp.calibrate(emulator, observed, sampler="metropolis", chains=3, warmup=10, draws=8)
     assert posterior.theta.shape == (3, 8, 1) and not torch.equal(posterior.theta[0], posterior.theta[1])
+
+
+@pytest.mark.parametrize("neighbors", [12, "all"])
+def test_predicting_wide_outputs_forms_no_array_of_queries_by_outputs(neighbors):
+    class Largest(torch.overrides.TorchFunctionMode):
+        size = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            self.size = max(self.size, result.numel() if torch.is_tensor(result) else 0)
+            return result
+
+    x, queries = np.linspace(0, 1, 20), np.linspace(0, 1, 7200)
+    options = {"basis": fgp.bases.PCA(3), "groups": "shared", "kernel": "matern52", "neighbors": neighbors}
+    emulator = fgp.Emulator(backend="torch", **options).fit(x, np.sin(x[:, None] + np.linspace(0, 3, 1000)))
+    with Largest() as largest:
+        prediction = emulator.predict(queries)
+    assert largest.size < 7200 * 1000 / 4
+    with Largest() as largest:
+        assert prediction.variance.shape == (7200, 1000)
+        assert prediction.covariance().dense(7).shape == (1000, 1000)
+    assert largest.size == 7200 * 1000
+
+
+def test_an_objective_that_is_not_finite_spoils_only_its_own_fit():
+    def objective(points, which):  # the second never works; the third fails where its first step lands
+        broken = (which == 1) | ((which == 2) & (points[:, 0] > 1.2))
+        return np.where(broken, np.nan, 5 * (points[:, 0] - 1) ** 2), 10 * (points - 1)
+
+    best = minimize(objective, np.full((3, 1), 0.5), np.array([-9.0]), np.array([9.0]))
+    np.testing.assert_allclose(best.point[:, 0], [1, 0.5, 1], atol=1e-3)
+
+
+def test_nuts_counts_a_failed_likelihood_as_a_rejection():
+    def normal(u):
+        return -0.5 * (u**2).sum(1)
+
+    def failing(u):
+        return 0 * u[:, 0] ** 0.5  # NaN below zero
+
+    target = Target(1, normal, failing, lambda n, rng: rng.normal(size=(n, 1)), lambda u: normal(u) + failing(u))
+    run = sample(target, sampler="nuts", chains=4, warmup=30, draws=150)
+    assert run.draws.min() > 0 and run.failures > 0 and "diverged" in " ".join(run.problems)
+    assert run.draws.mean() == pytest.approx(np.sqrt(2 / np.pi), abs=0.2)
+
+
+@pytest.mark.parametrize(("constant", "nugget"), [(True, None), (False, None), (False, 1e-12)])
+def test_scaled_vecchia_needs_no_help_with_one_input_a_constant_or_a_tiny_nugget(constant, nugget):
+    def simulator(x):
+        return np.full_like(x, 3.0) if constant else np.sin(9 * x)
+
+    x, new = np.random.default_rng(0).random(200), np.linspace(0.05, 0.95, 30)
+    prediction = fgp.Emulator.scaled_vecchia(nugget=nugget).fit(x, simulator(x)).predict(new)
+    np.testing.assert_allclose(prediction.mean, simulator(new), atol=1e-3)
+    assert prediction.variance.isfinite().all()

@@ -1,12 +1,10 @@
 """Tasks on a Dask cluster: what they share reaches each worker once, and what a dead worker held is sent again."""
 
 import concurrent.futures
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 _ATTEMPTS = 5
-_last_sent: "weakref.WeakKeyDictionary[Any, tuple[Any, Any]]" = weakref.WeakKeyDictionary()  # by client
 
 
 class _Parcel:
@@ -27,12 +25,19 @@ def _is_small(item: Any) -> bool:
     return sum(memoryview(frame).nbytes for frame in serialize_bytelist(_Parcel(item))) < 2**21
 
 
+def _scatter(client: Any, content: Any) -> Any:
+    """Send an object once a worker exists: `scatter` neither waits out a queue nor makes an adaptive cluster grow."""
+    if not client.nthreads():
+        client.submit(int, pure=False).result()
+    return client.scatter(_Parcel(content), hash=False)
+
+
 def _sent(client: Any, shared: Any) -> Any:
     """The cluster's copy of an object, which must not change afterwards. Workers fetch it when they first need it."""
-    held, future = _last_sent.get(client, (None, None))
+    held, future = getattr(client, "_torchfgp_sent", (None, None))
     if future is None or held is not shared or future.status != "finished":
-        future = client.scatter(_Parcel(shared), hash=False)
-        _last_sent[client] = shared, future
+        future = _scatter(client, shared)
+        client._torchfgp_sent = shared, future  # a future holds its client, so a weak table would keep both for ever
     return future
 
 
@@ -46,10 +51,7 @@ class ClusterTask:
     def _submit(self) -> None:
         client, (function, shared, item) = self._client, self._work
         try:
-            data = (
-                _sent(client, shared),
-                _Parcel(item) if _is_small(item) else client.scatter(_Parcel(item), hash=False),
-            )
+            data = _sent(client, shared), _Parcel(item) if _is_small(item) else _scatter(client, item)
             self._future = client.submit(_call, function, *data, pure=False)
         except (OSError, concurrent.futures.CancelledError):  # the worker died as it was being sent to
             self._future = None

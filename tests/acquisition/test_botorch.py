@@ -32,6 +32,7 @@ def settings_kept():
 with settings_kept(), warnings.catch_warnings():
     warnings.simplefilter("ignore")
     from botorch.acquisition import LogExpectedImprovement, qLogExpectedImprovement, qLogNoisyExpectedImprovement
+    from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
     from botorch.acquisition.objective import ScalarizedPosteriorTransform
     from botorch.optim import optimize_acqf, optimize_acqf_discrete
     from botorch.sampling import SobolQMCNormalSampler
@@ -157,6 +158,15 @@ def test_monte_carlo_and_analytic_improvement_agree(fitted, points):
         found = qLogExpectedImprovement(model, best, sampler=sampler(1024))(x)
         torch.testing.assert_close(found, LogExpectedImprovement(linear, best)(x), rtol=0, atol=0.02)
     assert qLogNoisyExpectedImprovement(general, emulator.runs_.x[:5])(x).isfinite().all()
+
+
+def test_noisy_hypervolume_improvement_shares_its_samples_with_the_baseline(fitted, points):
+    model, baseline = EmulatorModel(fitted(), summary=lambda y: y[..., [3, 30]]), torch.from_numpy(points(1))
+    function = qLogNoisyExpectedHypervolumeImprovement(model, [-20.0, -20.0], baseline, sampler=sampler(32))
+    x = torch.cat([baseline, torch.from_numpy(points(8, 1))])[:, None]
+    assert model.posterior(x).batch_shape == (9,)
+    gains = function(x).exp()
+    assert gains[0] < 1e-3 * gains.max()  # a repeat of the baseline gains nothing
 
 
 def test_an_output_transform_is_undone(points):

@@ -1,10 +1,14 @@
 """Searches that measure every point or every point in a few cells: FAISS on the CPU, and torch on any device."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchfgp._parallel import is_forked
 
 _BLOCK = 2**23  # distances held at once
 
@@ -29,6 +33,22 @@ def exhaustive_search(points: Tensor, queries: Tensor, count: int, exclude: Tens
     return found
 
 
+@contextlib.contextmanager
+def _fork_safe() -> Iterator[None]:
+    """Keep FAISS to one thread in a forked child, where it would wait for its parent's OpenMP threads for ever."""
+    if not is_forked():
+        yield
+        return
+    import faiss
+
+    threads = faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)
+    try:
+        yield
+    finally:
+        faiss.omp_set_num_threads(threads)
+
+
 class FaissSearch:
     """FAISS proposes candidates in float32, and float64 distances rank them.
 
@@ -36,6 +56,7 @@ class FaissSearch:
     inverted-file index is approximate, and falls back only where it finds too few points.
     """
 
+    @_fork_safe()
     def __init__(self, points: np.ndarray, *, approximate: bool) -> None:
         import faiss
 
@@ -53,6 +74,7 @@ class FaissSearch:
             self.index.nprobe = min(cells, 4 + 2 * d)
         self.index.add(centred)
 
+    @_fork_safe()
     def search(self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """Rows (Q, count) of the nearest points to scaled queries (Q, d)."""
         step = max(1, _BLOCK // ((count + 16) * queries.shape[1]))

@@ -14,6 +14,8 @@ from torchfgp.acquisition.suggestion import integration_points
 from torchfgp.acquisition.weighting import LEAST_NUGGET, Weighting
 from torchfgp.errors import InputError
 
+_ONE_AT_A_TIME = "pass sequential=True, or q=1 with the earlier picks as X_pending"
+
 
 class _Function(AcquisitionFunction):
     """Scores single runs, given the finished, failed and pending ones. A repeat of any of those scores -1."""
@@ -39,7 +41,7 @@ class _Function(AcquisitionFunction):
         """Scores (...) of runs (..., 1, inputs)."""
         unit = to_unit(self._emulator, X)
         if unit.shape[-2] != 1:
-            raise InputError(f"X has {unit.shape[-2]} runs in each batch; this scores one, so pass sequential=True")
+            raise InputError(f"X has {unit.shape[-2]} runs in each batch; this scores one, so {_ONE_AT_A_TIME}")
         scorer, spacing = self._scorers()
         scorer.offer(unit.flatten(0, -2))
         spacing.offer(unit.flatten(0, -2).detach())

@@ -140,6 +140,10 @@ class SampledPosterior(Posterior):
         return torch.Size([*batch, width + self._noise * len(self._outputs.mean)])
 
     @property
+    def batch_shape(self) -> torch.Size:
+        return self._joint.mean.shape[:-2]
+
+    @property
     def batch_range(self) -> tuple[int, int]:
         return 0, -2
 
