@@ -199,3 +199,24 @@ def test_other_emulators(points):
 def test_bad_arguments_are_named(named, options, message):
     with pytest.raises(InputError, match=message):
         fgp.suggest(named, **options)
+
+
+def test_a_joint_posterior_brings_only_this_emulators_controls(points):
+    x, emulators, observed = points(20)[:, :2], [], []
+    for name, span in (("speed", 1), ("heat", 500)):
+        design = pd.DataFrame(x * [span, 1], columns=[name, "gap"])
+        emulators.append(fgp.Emulator(kernel="matern52", warp=False).fit(design, x.sum(1)))
+        observed.append(fgp.Observations([[0.8]], x=[[0.3 * span]], sd=0.1))
+    posterior = fgp.calibrate(emulators, observed, parameters=["gap"], sampler="map")
+    for inputs, control in ((emulators[0].inputs_, 0.3), (emulators[1].refit().inputs_, 150)):
+        found = posterior_points(posterior, inputs, Region(read_bounds(None, inputs)), 50, 0)[0]
+        assert found[:, 0].unique().tolist() == [control]
+
+
+def test_a_series_of_output_weights_is_matched_by_name(points):
+    x = points(20)
+    y = pd.DataFrame({"a": 100 * np.sin(3 * x[:, 0]), "b": x[:, 1] * x[:, 2]})
+    emulator = fgp.Emulator(groups="shared", kernel="matern52", warp=False).fit(x, y)
+    expected = fgp.suggest(emulator, criterion="variance", output_weights=[0, 1]).scores
+    for weights in ({"a": 0, "b": 1}, {"b": 1, "a": 0}):
+        assert fgp.suggest(emulator, criterion="variance", output_weights=pd.Series(weights)).scores.equal(expected)

@@ -1,6 +1,9 @@
 """History matching against brute force."""
 
+import dataclasses
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -50,3 +53,21 @@ def test_a_wave_is_saved(fitted, tmp_path):
     wave.save(tmp_path / "wave.fgp")
     restored = fgp.load(tmp_path / "wave.fgp")
     assert torch.equal(restored.implausibility(restored.theta), wave.implausibility(wave.theta))
+
+
+def test_a_series_of_discrepancies_is_matched_by_name(linear, normal):
+    emulator = linear((2, 3))
+    emulator.outputs_ = dataclasses.replace(emulator.outputs_, names=["a", "b", "c"])
+    observed = fgp.Observations(normal(emulator, [0.3, 0.6])[0], sd=0.1)
+    waves = [
+        fgp.history_match(emulator, observed, discrepancy_sd=allowed, count=5)
+        for allowed in ([0.0, 0.1, 5.0], pd.Series({"c": 5.0, "a": 0.0, "b": 0.1}))
+    ]
+    np.testing.assert_allclose(*(wave.implausibility([[0.9, 0.1], [0.2, 0.2]]) for wave in waves))
+
+
+def test_controls_outside_the_ensemble_warn(linear, normal):
+    emulator = linear()
+    observed = fgp.Observations(normal(emulator, [3.0, 0.6])[0][None], [[3.0]], sd=0.1)
+    with pytest.warns(fgp.errors.ExtrapolationWarning, match="check the units"):
+        fgp.history_match(emulator, observed, parameters=[1], count=5)

@@ -1,6 +1,9 @@
 """Every form of the likelihood against one dense normal density."""
 
+import dataclasses
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -11,6 +14,8 @@ import torchfgp as fgp
 from torchfgp.calibration import Problem, arrays
 from torchfgp.calibration.emulated import EmulatedTerm
 from torchfgp.calibration.terms import Setup
+from torchfgp.emulators.transforms import Transform
+from torchfgp.errors import ExtrapolationWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:the emulator's basis cannot represent")
 RNG = np.random.default_rng(1)
@@ -213,3 +218,102 @@ def test_an_accurate_exact_gp_is_asked_for_means_alone(fitted):
     expected = exact.log_likelihood(theta, none)
     np.testing.assert_allclose(fast.log_likelihood(theta, none), expected, atol=0.01)
     np.testing.assert_allclose(fast.log_likelihood(*map(torch.from_numpy, (theta, none))), expected, atol=0.01)
+
+
+def poor_beyond(emulator, edge):
+    """Make an emulator's error 10^10 times larger where its first input exceeds `edge`."""
+    moments = emulator.model_.moments
+
+    def poor(unit, neighbors=None):
+        mean, variance = moments(unit, neighbors)
+        return mean, variance * (1 + 1e10 * (unit[:, :1] > edge).double())
+
+    emulator.model_.moments = poor
+    return emulator
+
+
+@pytest.mark.parametrize("sites", [30, 200])
+def test_one_poorly_emulated_experiment_among_many_keeps_its_error(linear, normal, sites):
+    emulator, rng = poor_beyond(linear(error=1e-10), 0.9), np.random.default_rng(0)
+    x = np.r_[np.linspace(0, 0.8, sites - 1), 0.95]
+    normals = [normal(emulator, [control, 0.4]) for control in x]
+    densities = [stats.multivariate_normal(mean, covariance + 0.01 * np.eye(12)) for mean, covariance in normals]
+    y = np.stack([density.rvs(random_state=rng) for density in densities])
+    expected = sum(density.logpdf(values) for density, values in zip(densities, y, strict=True))
+    problem = Problem(emulator, fgp.Observations(y, x[:, None], sd=0.1), parameters=[1])
+    assert problem.log_likelihood([0.4]).item() == pytest.approx(expected, abs=0.01)
+
+
+def test_a_posterior_where_a_neglected_error_is_large_warns(linear, normal):
+    import pyro.distributions as dist
+
+    emulator = poor_beyond(linear(error=1e-10), 0.9)
+    observed = fgp.Observations(normal(emulator, [0.95, 0.5])[0], sd=0.01)
+    prior = dist.Normal(torch.tensor(0.5, device="cpu"), torch.tensor(0.1, device="cpu"))
+    with pytest.warns(ExtrapolationWarning, match="leaves that error out"):
+        fgp.calibrate(emulator, observed, priors={0: prior}, sampler="map")
+    fgp.calibrate(emulator, observed, priors={0: (0.91, 0.99)}, sampler="map")
+
+
+@pytest.mark.parametrize("measured", [[0, 1, 2], [1, 2]])
+def test_an_independent_discrepancy_ignores_the_units_of_each_output(linear, normal, measured):
+    plain, found = linear((2, 3), coords=None), []
+    y = np.full(3, np.nan)
+    y[measured] = normal(plain, [0.3, 0.6])[0][measured] + 0.2
+    for units in (np.ones(3), np.array([1e6, 1, 1e-3])):
+        emulator, old, by = linear((2, 3), coords=None), plain.outputs_, torch.from_numpy(units)
+        scaled = {"mean": old.mean * by, "basis": old.basis * by, "residual_variance": old.residual_variance * by**2}
+        emulator.outputs_ = dataclasses.replace(old, **scaled)
+        problem = Problem(emulator, fgp.Observations(y * units, sd=0.05 * units), discrepancy="gp")
+        z = np.random.default_rng(0).normal(size=(5, 3))
+        found.append(problem.target().log_likelihood(z) + np.log(units[measured]).sum())
+    np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+@pytest.mark.parametrize("coords", [None, torch.zeros(3, 1, dtype=torch.float64, device="cpu")])
+def test_predicted_noise_stays_with_its_own_output(linear, coords):
+    y, sd = np.ones((2, 3)), np.array([1e4, 0.1, 2.0])
+    y[0, 1] = np.nan if coords is None else 1.0
+    problem = Problem(linear((2, 3), coords=coords), fgp.Observations(y, [[0.2], [0.7]], sd=sd), parameters=[1])
+    for x, queries in ((None, 2), ([0.5], 1)):
+        prediction = problem._terms[0].predict(np.array([[0.3]]), np.zeros((1, 0)), x, None, None)
+        np.testing.assert_allclose(prediction.noise.sd, np.tile(sd, (queries, 1)))
+
+
+@pytest.mark.parametrize(
+    ("transform", "y", "sd", "slope"),
+    [
+        ("asinh", [0, 1e-20, 1e7], 0.1, lambda y: (1 + y**2) ** -0.5),
+        ("log1p", [0, 1e-20, 1e7], 0.1, lambda y: 1 / (1 + y)),
+        ((lambda y: (y + 1).log(), torch.expm1), [0, 1e-20, 1e-12], 0.1, lambda y: 1 / (1 + y)),
+        ("log", [1e-30, 1, 1e7], 0.1, lambda y: 1 / y),
+        ("logit", [1e-5, 0.5, 1 - 2e-6], 1e-7, lambda y: 1 / (y - y**2)),
+    ],
+)
+def test_known_noise_follows_the_slope_of_a_transform_at_any_value(linear, transform, y, sd, slope):
+    emulator, y = linear((2, 3), transform=Transform(transform)), np.array(y)
+    for noise in ({"sd": sd}, {"covariance": sd**2 * np.eye(3)}):
+        experiment = Problem(emulator, fgp.Observations(y, **noise))._terms[0].data.experiments[0]
+        np.testing.assert_allclose(np.sqrt(experiment.variance), sd * slope(y), rtol=1e-5)
+
+
+def test_inferred_noise_needs_no_slope(linear):
+    emulator = linear((2, 3), transform=Transform((torch.sqrt, torch.square)))
+    assert Problem(emulator, fgp.Observations([0.0, 1, 2])).log_likelihood([0.5, 0.5, 1]).isfinite()
+
+
+def test_a_control_that_one_batch_gives_never_becomes_a_parameter(linear):
+    emulator = linear(names=["speed", "decay"])
+    bare, told = fgp.Observations(np.ones(12)), fgp.Observations(np.ones((1, 12)), pd.DataFrame({"speed": [0.3]}))
+    for emulators, observed in ((emulator, [bare, told]), ([emulator, emulator], [told, bare])):
+        with pytest.raises(InputError, match="speed are neither parameters nor fixed"):
+            Problem(emulators, observed)
+
+
+def test_the_simulators_own_repeated_coords_are_not_averaged(linear, normal):
+    times = np.tile(np.linspace(0, 1, 6), 2)
+    emulator = linear(coords=torch.from_numpy(times)[:, None])
+    mean, covariance = normal(emulator, [0.3, 0.6])
+    expected = stats.multivariate_normal(mean[1:], covariance[1:, 1:] + 0.01 * np.eye(11)).logpdf(mean[1:])
+    observed = fgp.Observations(np.r_[np.nan, mean[1:]], coords=times, sd=0.1)
+    assert Problem(emulator, observed).log_likelihood([0.3, 0.6]).item() == pytest.approx(expected)

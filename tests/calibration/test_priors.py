@@ -27,6 +27,9 @@ PRIORS = {
     "scaled beta": lambda: dist.TransformedDistribution(
         dist.Beta(double(2.0), double(5.0)), [dist.transforms.AffineTransform(100.0, 200.0)]
     ),
+    "mixture": lambda: dist.MixtureSameFamily(
+        dist.Categorical(double(0.3, 0.7)), dist.Gamma(double(3.0, 20.0), double(2.0, 2.0))
+    ),
     "joint": lambda: dist.MultivariateNormal(double(0.0, 1.0), double([1.0, 0.5], [0.5, 2.0])),
     "independent": lambda: dist.LogNormal(double(0.0, 1.0), double(1.0)).to_event(1),
 }

@@ -119,7 +119,10 @@ def posterior_points(
         if label in names or label in held:
             x[:, column] = theta[:, names.index(label)] if label in names else held[label]
     controls = [label for label in labels if label not in names and label not in held]
-    settings = [_controls(batch, controls, inputs) for batch in getattr(posterior, "observations", [])]
+    batches = getattr(posterior, "observations", [])
+    if hasattr(posterior, "_observations_of"):  # another emulator's experiments have controls of their own
+        batches = posterior._observations_of(inputs)
+    settings = [_controls(batch, controls, inputs) for batch in batches]
     if tables := [table for table in settings if table is not None]:
         x[:, [labels.index(label) for label in controls]] = torch.cat(tables)[
             random.integers(sum(map(len, tables)), size=count)

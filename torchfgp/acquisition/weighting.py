@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_tensor, require_count
+from torchfgp.emulators.inputs import match_columns
 from torchfgp.errors import InputError
 from torchfgp.gp import WeightModel
 
@@ -55,7 +56,9 @@ def _read_output_weights(given: Any, outputs: Any) -> Tensor:
     """Weights (D,) that sum to one."""
     if given is None:
         return torch.full_like(outputs.mean, 1 / len(outputs.mean))
-    weights = as_tensor(given, "output_weights", outputs.mean.device).detach()
+    named = match_columns(given, outputs.names, "output_weights")
+    weights = as_tensor(named, "output_weights", outputs.mean.device).detach()
+    weights = weights if named is given else weights.reshape(-1)
     if weights.shape not in (outputs.shape, outputs.mean.shape):
         raise InputError(f"output_weights must have the outputs' shape {outputs.shape}, not {tuple(weights.shape)}")
     if not (weights.isfinite().all() and (weights >= 0).all() and weights.any()):

@@ -92,7 +92,9 @@ class Shapes:
         elif self.kind == "independent":
             if len(spread) > 1024:
                 raise InputError(f"discrepancy='independent' would need {len(spread)} functions; use 'bumps'")
-            values = np.diag(np.maximum(spread, 1e-3 * spread.max()) if spread.any() else spread + 1)
+            # Outputs without coords may be in any units, so only a constant one borrows the size of the others.
+            own = spread > (1e-14 * np.abs(as_numpy(outputs.mean)) if self.grid is None else 1e-3 * spread.max())
+            values = np.diag(np.where(own, spread, 1e-3 * spread.max()) if spread.any() else spread + 1)
         else:
             values = self._formula(self.places)
         self.norm = math.sqrt((values**2).sum(0).mean())

@@ -25,6 +25,7 @@ from torchfgp.gp.warping import warp
 
 _NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, relative to the ensemble's
 _MOST_SMOOTH_RUNS = 2000
+_PROBES, _LEAST_PROBES = 256, 8  # prior draws at which the emulator's error is judged: in all, and at each site
 
 
 class EmulatedTerm:
@@ -49,11 +50,13 @@ class EmulatedTerm:
         spread = np.sqrt(weight_sd**2 @ data.basis**2 + data.residual / data.inflation)
         scales = block_scales(data, spread)
         self.shapes = None if choice is None else Shapes(choice, self.outputs, spread[: len(self.outputs.mean)])
+        if self.shapes is not None and self.shapes.kind == "independent":
+            scales[-1] = self.shapes.norm  # each output then goes by its own spread, whichever outputs were measured
         shapes = np.zeros((0, len(spread))) if self.shapes is None else data.evaluate(self.shapes.at)
         self.sites = build_sites(data, self.groups, shapes, spread, scales)
         survey = Survey(self.sites, weight_sd, scales)
-        probes = self._probe_points(setup.probes)
-        mean, variance = self.model.moments_numpy(probes, self.neighbors)
+        probes = setup.probes[: max(_LEAST_PROBES, _PROBES // len(self.sites))]
+        mean, variance = self.moments(probes)
         self.likelihood = SiteLikelihood(self.sites, survey.floors, None if exact else variance)
         self.means = None if self.likelihood.needs_variance else self._means_alone(probes, mean, variance)
 
@@ -109,18 +112,14 @@ class EmulatedTerm:
             )
         ]
 
-    def _probe_points(self, probes: np.ndarray) -> np.ndarray:
-        """(draws, d) points of the unit cube: the prior draws, taking the sites in turn."""
-        base = self._constants.numpy.base
-        return self._unit(probes, base[np.arange(len(probes)) % len(base), 0])
-
     def _means_alone(self, probes: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> ExactMeans | None:
         """The shortcut to an exact GP's means, if there is one and its rounding is small beside the GP's error."""
         model = self.model
         if not (isinstance(model, WeightModel) and model.fast and model.neighbor_count(self.neighbors) == len(model.x)):
             return None
-        means = ExactMeans(model)
-        return means if (((means(probes) - mean) ** 2).mean(0) <= 0.01 * variance.mean(0)).all() else None
+        means, some = ExactMeans(model), slice(None, None, 1 + mean[..., 0].size // (2 * _PROBES))
+        unit, mean, variance = (part.reshape(-1, part.shape[2])[some] for part in (self._unit(probes), mean, variance))
+        return means if (((means(unit) - mean) ** 2).mean(0) <= 0.01 * variance.mean(0)).all() else None
 
     def _unit(self, theta: Array, base: Array = None) -> Array:
         """(S, Q, d) points of the unit cube for (Q, T) inputs, at the sites or at another `base`."""
@@ -149,6 +148,12 @@ class EmulatedTerm:
         """(Q,) log-likelihoods at (Q, T) inputs and (Q, K) nuisances."""
         solved, mean, own = self._solve(theta, nuisance)
         return solved.log_density if self.bias is None else solved.log_density + self.bias.log_gain(solved, mean, own)
+
+    def understates_error(self, theta: np.ndarray) -> bool:
+        """Whether errors that are negligible over the prior outgrow the noise at (Q, T) draws of the posterior."""
+        if not any(batch.moved.any() for batch in self.likelihood.batches):
+            return False
+        return self.likelihood.neglected(self.moments(theta)[1].mean(1)) > 1
 
     def smoothed(self, theta: np.ndarray) -> "EmulatedTerm | None":
         """This term with a local GP replaced by the exact GP on its neighbours at (1, T) inputs, which has no jumps."""
@@ -184,7 +189,7 @@ class EmulatedTerm:
             weights, root = (tensor(np.concatenate(column), device) for column in zip(*parts, strict=True))
             shapes = self.shapes.at(None if coords is None else as_numpy(outputs.coords))
             discrepancy = BasisPart(weights, root, tensor(shapes, device))
-        noise = self._noise(nuisance, places_of(outputs), None if x is None else len(controls))
+        noise = self._noise(nuisance, places_of(outputs), coords is None, None if x is None else len(controls))
         return CalibratedPrediction(emulator, discrepancy, noise, outputs.shape, outputs.transform)
 
     def _read(self, x: Any) -> np.ndarray:
@@ -197,23 +202,32 @@ class EmulatedTerm:
             warn(str(warning), type(warning))
         return controls
 
-    def _noise(self, nuisance: np.ndarray, places: np.ndarray, queries: int | None) -> NoisePart:
-        """Each place takes the noise of the nearest measured point; new controls take the experiments' average."""
+    def _noise(self, nuisance: np.ndarray, places: np.ndarray, on_grid: bool, queries: int | None) -> NoisePart:
+        """Each place takes the noise of the nearest measured point; new controls take the experiments' average.
+
+        Outputs without coords may be in any units, so there a gap takes the average of those who measured that output.
+        """
         data, device, blocks = self.data, self.outputs.mean.device, np.arange(len(self.data.blocks))
         extent = np.ptp(data.places, axis=0)
         extent[extent == 0] = 1
-        tables, nearest = [], {}
+        tables, measured, nearest = [], [], {}
         for experiment in data.experiments:
             if len(experiment.points):
                 key = experiment.points.tobytes()
                 if key not in nearest:
                     nearest[key] = KDTree(data.places[experiment.points] / extent).query(places / extent)[1]
-                at = nearest[key]
+                at, own = nearest[key], np.flatnonzero(on_grid & (experiment.points < len(places)))
+                at[experiment.points[own]] = own  # outputs can share their coords
+                measured.append(np.isin(np.arange(len(places)), experiment.points)[None])
                 tables.append(np.vstack([experiment.variance[at], experiment.block[at] == blocks[:, None]]))
+        if self.outputs.coords is None:
+            count = np.sum(measured, axis=0)
+            others = (np.stack(tables) * measured).sum(0) / np.maximum(count, 1)
+            tables = list(np.where(np.stack(measured) | (count == 0), tables, others))
         average = np.mean(tables, axis=0)
         if queries is None:
-            own = iter(tables)
-            table = tensor(np.stack([next(own) if len(e.points) else average for e in data.experiments]), device)
+            each = iter(tables)
+            table = tensor(np.stack([next(each) if len(e.points) else average for e in data.experiments]), device)
         else:
             table = tensor(average, device).expand(queries, -1, -1)
         return NoisePart(table[:, 0], tensor(nuisance[:, : len(blocks)] ** 2, device), table[:, 1:])

@@ -96,6 +96,8 @@ class Measurements:
         for batch in batches:
             if batch.coords is None:
                 points = np.broadcast_to(_grid_points(batch, self.outputs), batch.y.shape)
+            elif _is_grid(batch.coords, batch.y, self.outputs.coords):  # a repeated point is then not its copies' mean
+                points = np.broadcast_to(np.arange(batch.y.shape[1]), batch.y.shape)
             else:
                 seen = as_numpy(batch.y.isfinite())
                 coords, inverse = np.unique(as_numpy(batch.coords)[seen], axis=0, return_inverse=True)
@@ -123,7 +125,7 @@ class Measurements:
         return np.concatenate([values, *moved])
 
     def _add(self, batch: Observations, points: np.ndarray, controls: np.ndarray) -> None:
-        values, slope = _transformed(batch.y, self.outputs.transform)
+        values, slope = _transformed(batch, self.outputs.transform)
         known = batch.sd is not None or batch.covariance is not None
         block = np.full(values.shape, -1)
         if not known:
@@ -147,6 +149,13 @@ class Measurements:
 def places_of(outputs: Any) -> np.ndarray:
     """(D, q) coordinates of an output space, or (D, 1) indices if it has none."""
     return np.arange(1.0 * len(outputs.mean))[:, None] if outputs.coords is None else as_numpy(outputs.coords)
+
+
+def _is_grid(coords: Tensor, y: Tensor, grid: Tensor | None) -> bool:
+    """Whether (E, n, q) coords are the simulator's own, in its order, wherever (E, n) `y` has a value."""
+    if grid is None or coords.shape[1:] != grid.shape:
+        return False
+    return bool((as_numpy(coords) == as_numpy(grid))[as_numpy(y.isfinite())].all())
 
 
 def _grid_points(batch: Observations, outputs: Any) -> np.ndarray:
@@ -173,16 +182,23 @@ def _grid_points(batch: Observations, outputs: Any) -> np.ndarray:
     )
 
 
-def _transformed(y: Tensor, transform: Any) -> tuple[np.ndarray, np.ndarray]:
+def _transformed(batch: Observations, transform: Any) -> tuple[np.ndarray, np.ndarray]:
     """(E, n) values on the emulator's scale, and the transform's slope, which carries known noise over to it."""
+    y, slope = batch.y, np.ones(batch.y.shape)
     if transform is None:
-        return as_numpy(y), np.ones(y.shape)
-    step = 1e-6 * torch.where(y == 0, y.nan_to_num().abs().max().clamp_min(1e-300), y.abs())
-    values, above, below = (as_numpy(transform.forward(y + shift)) for shift in (0, step, -step))
-    seen = as_numpy(y.isfinite())
-    with np.errstate(invalid="ignore"):
-        slope = (above - below) / as_numpy(2 * step)
-    bad = seen & ~np.isfinite(values + slope)
+        return as_numpy(y), slope
+    sd = batch.sd if batch.covariance is None else batch.covariance.diagonal(0, 1, 2).sqrt()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values, seen = as_numpy(transform.forward(y)), as_numpy(y.isfinite())
+        # The step follows the noise, since a value near zero says nothing of the scale on which the transform bends.
+        # Where that leaves the transform's domain, it follows the value.
+        if sd is not None:
+            first, second = (
+                as_numpy((transform.forward(y + step) - transform.forward(y - step)) / (2 * step))
+                for step in (torch.maximum(1e-5 * sd, 1e-9 * y.abs()), 1e-6 * y.abs())
+            )
+            slope = np.where(np.isfinite(first), first, second)
+    bad = seen & ~(np.isfinite(values + slope) & (slope != 0))
     if bad.any():
         raise InputError(
             f"y has values in experiment(s) {listing(bad.any(1).nonzero()[0].tolist())} that the emulator's transform "

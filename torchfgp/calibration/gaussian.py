@@ -66,7 +66,7 @@ class SiteLikelihood:
     Args:
         sites: S sites, in order of size.
         floors: (B,) lower estimates of the inferred noise variances, or zeros; used only to judge what is negligible.
-        variances: (draws, R) typical variances of the weights. Without them nothing is approximated.
+        variances: (S, draws, R) typical variances of the weights. Without them nothing is approximated.
     """
 
     def __init__(self, sites: list[Site], floors: np.ndarray, variances: np.ndarray | None = None) -> None:
@@ -75,7 +75,7 @@ class SiteLikelihood:
             if len(site.target) > 2 * len(sites[edges[-1]].target) + 32:
                 edges.append(index)
         self._spans = [slice(start, stop) for start, stop in zip(edges, [*edges[1:], len(sites)], strict=True)]
-        self.batches = [_Batch(sites[span], floors, variances) for span in self._spans]
+        self.batches = [_Batch(sites[at], floors, None if variances is None else variances[at]) for at in self._spans]
         self.size = sum(batch.size for batch in self.batches)
         self.needs_variance = any(batch.kept for batch in self.batches)
 
@@ -90,6 +90,14 @@ class SiteLikelihood:
         join = namespace(mean).concatenate
         return Solved(sum(densities), join(informations), join(scores))
 
+    def neglected(self, variances: np.ndarray) -> float:
+        """The norm that `TOLERANCE` bounds, if the weights have the (S, R) `variances` in place of typical ones."""
+        total = 0.0
+        for at, batch in zip(self._spans, self.batches, strict=True):
+            if batch.moved.any():
+                total += _squared_errors(batch.sites, batch.floors, variances[at], batch.moved).sum()
+        return math.sqrt(total)
+
 
 class _Batch:
     """Sites padded to (S, P, N) points. A constant that all sites share is kept once, with S = 1."""
@@ -97,11 +105,12 @@ class _Batch:
     def __init__(self, sites: list[Site], floors: np.ndarray, variances: np.ndarray | None) -> None:
         floors = np.append(floors, 0.0)  # block -1
         kept = _weights_that_matter(sites, floors, variances)
+        self.sites, self.floors, self.moved = sites, floors, ~kept
         piece_of = _pieces(sites)
         pieces = int(piece_of.max()) + 1
         layout = _Padding(sites, piece_of)
         weights, errors = _by_piece(piece_of, pieces), _by_piece(np.where(kept, piece_of, -1), pieces)
-        moved = np.zeros(len(kept)) if variances is None else np.where(kept, 0.0, variances.mean(0))
+        moved = np.zeros(len(kept)) if variances is None else np.where(kept, 0.0, variances.mean((0, 1)))
         fixed = layout.vectors(lambda site: site.fixed + moved @ site.loadings**2, 1.0)
         block = layout.vectors(lambda site: site.block, -1)
         level, level_fixed, level_block = _levels(
@@ -250,19 +259,29 @@ def _weights_that_matter(sites: list[Site], floors: np.ndarray, variances: np.nd
     count = len(sites[0].basis)
     if variances is None or count**2 > 8 * _GRAM_NUMBERS:
         return np.ones(count, dtype=bool)
-    sd, squares = np.sqrt(np.quantile(variances, 0.95, axis=0)), np.zeros((count, count))
-    seen: dict[tuple[int, bytes], list[tuple[Site, np.ndarray]]] = {}
-    for site in sites:
-        noise = site.fixed + floors[site.block]
-        seen.setdefault((id(site.loadings), noise.tobytes()), []).append((site, noise))
-    for copies in seen.values():
-        whitened = sd[:, None] * copies[0][0].loadings / np.sqrt(copies[0][1])
-        squares += len(copies) * (whitened @ whitened.T) ** 2
+    # Each site counts by its own errors, or by the average that would go on its diagonal if that is more.
+    large = np.maximum(np.quantile(variances, 0.95, axis=1), variances.mean((0, 1)))
+    squares = _squared_errors(sites, floors, large, np.ones(count, dtype=bool))
     order = np.argsort(squares.diagonal(), kind="stable")
     norms = squares[np.ix_(order, order)].cumsum(0).cumsum(1).diagonal()
     kept = np.ones(count, dtype=bool)
     kept[order[norms <= TOLERANCE**2]] = False
     return kept | (count <= _FEW_WEIGHTS and kept.any())
+
+
+def _squared_errors(sites: list[Site], floors: np.ndarray, variances: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """(r, r) terms of the squared Frobenius norm of some weights' whitened covariance, given (S, R) variances."""
+    alike: dict[tuple[int, bytes], list[int]] = {}
+    noises = [site.fixed + floors[site.block] for site in sites]
+    for index, (site, noise) in enumerate(zip(sites, noises, strict=True)):
+        alike.setdefault((id(site.loadings), noise.tobytes()), []).append(index)
+    squares = np.zeros((chosen.sum(), chosen.sum()))
+    for members in alike.values():
+        own = variances[members][:, chosen]
+        most = own.max(0) + 1e-300  # taken out first, so that no square overflows
+        whitened = np.sqrt(most)[:, None] * sites[members[0]].loadings[chosen] / np.sqrt(noises[members[0]])
+        squares += ((own / most).T @ (own / most)) * (whitened @ whitened.T) ** 2
+    return squares
 
 
 def _levels(fixed: np.ndarray, block: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -179,7 +179,8 @@ def history_match(
     Args:
         emulator: As for `calibrate`, as are `parameters`, `priors` and `fixed`.
         observations: Measurements with known noise.
-        discrepancy_sd: How far the simulator may be from reality: a number, or one for each simulated output.
+        discrepancy_sd: How far the simulator may be from reality: a number, or one for each simulated output. It is on
+            the scale of the emulator's output transform, if there is one. A series is matched to the outputs by name.
         threshold: By default the larger of 3 and the level that all the values stay below with 99% probability when
             their errors are normal.
         rank: 1 judges an input by its most implausible value, 2 by the next, and so on.
@@ -192,9 +193,6 @@ def history_match(
     if previous is not None and priors is not None:
         raise InputError("a later wave keeps the priors of the first; leave priors out")
     count, rank, rng = require_count(count, "count"), require_count(rank, "rank"), generator(seed, 45)
-    tolerance = as_numpy(as_tensor(discrepancy_sd, "discrepancy_sd")).copy()
-    if not (np.isfinite(tolerance) & (tolerance >= 0)).all():
-        raise InputError("discrepancy_sd must be finite and not negative")
     if previous is None:
         problem = Problem._of(read_plan(emulator, observations, parameters, priors, fixed, None, None))
         problem._warn_of_priors()
@@ -206,11 +204,16 @@ def history_match(
         if plan.names != previous.names:
             raise InputError(f"parameters must be those of the previous wave, {listing(previous.names)}")
         problem = Problem._of(plan)
+    names = getattr(getattr(problem._plan.emulators[0], "outputs_", None), "names", None)
+    tolerance = as_numpy(as_tensor(match_columns(discrepancy_sd, names, "discrepancy_sd"), "discrepancy_sd")).copy()
+    if not (np.isfinite(tolerance) & (tolerance >= 0)).all():
+        raise InputError("discrepancy_sd must be finite and not negative")
     if threshold is None:
         values = sum(int(batch.y.isfinite().sum()) for batches in problem._plan.observations for batch in batches)
         threshold = max(3.0, -float(special.ndtri(0.005 / values)))
     if not isinstance(threshold, numbers.Real) or not 0 < threshold < math.inf:
         raise InputError(f"threshold must be a positive number, such as 3, not {threshold!r}")
     wave = Wave(problem, float(threshold), rank, tolerance, previous)
+    problem._warn_of_data(misfits=False)
     wave._search(count, rng)
     return wave

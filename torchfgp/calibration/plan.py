@@ -128,8 +128,11 @@ def _parameters(
     parameters: Any, labels: list[str], held: dict[str, float], emulators: list[Any], batches: list[list[Observations]]
 ) -> list[str]:
     if parameters is None:
-        names = [name for e, own in zip(emulators, batches, strict=True) for name in _unmeasured(e, own[0], held)]
-        names = list(dict.fromkeys(names))
+        pairs = list(zip(emulators, batches, strict=True))
+        names = [name for e, own in pairs for name in _unmeasured(e, own[0], held)]
+        # A parameter is shared, so it would override the values that any other batch gives for that input.
+        controls = {name for e, own in pairs for batch in own for name in _measured(e, batch)}
+        names = [name for name in dict.fromkeys(names) if name not in controls]
     else:
         keys = parameters.tolist() if hasattr(parameters, "tolist") else parameters
         keys = [keys] if isinstance(keys, str) or not hasattr(keys, "__iter__") else keys
@@ -145,13 +148,20 @@ def _parameters(
     return names
 
 
+def _measured(emulator: Any, observations: Observations) -> list[str]:
+    """The inputs that the columns of x name."""
+    labels = [] if is_on_site(emulator) else emulator.inputs_.labels
+    found = positions(labels, observations.x_names or [])
+    return [label for label, index in zip(labels, found, strict=True) if index is not None]
+
+
 def _unmeasured(emulator: Any, observations: Observations, held: dict[str, float]) -> list[str]:
     """The inputs that are parameters by default. One that never varies in the ensemble is held at its value."""
     inputs = emulator.inputs_
     labels = inputs.labels
     if observations.x is not None and not is_on_site(emulator):
-        found = positions(labels, observations.x_names or [])
-        labels = [label for label, index in zip(labels, found, strict=True) if index is None]
+        controls = _measured(emulator, observations)
+        labels = [label for label in labels if label not in controls]
         if len(labels) == len(inputs.labels):
             raise InputError(
                 f"the columns of x do not name inputs of the emulator ({listing(labels)}), so say which inputs to "

@@ -71,6 +71,13 @@ class Posterior:
         """Every batch of measurements, emulator by emulator."""
         return [batch for batches in self.problem._plan.observations for batch in batches]
 
+    def _observations_of(self, inputs: Any) -> list[Observations]:
+        """The batches of the emulator with this input space, else of those with its labels, else of all."""
+        pairs = list(zip(self.emulators, self.problem._plan.observations, strict=True))
+        own = [batches for emulator, batches in pairs if emulator.inputs_ is inputs]
+        own = own or [batches for emulator, batches in pairs if emulator.inputs_.labels == inputs.labels]
+        return [batch for batches in own for batch in batches] or self.observations
+
     @property
     def fixed(self) -> dict[str, float]:
         """The values that were held, by name."""
@@ -237,7 +244,18 @@ class Posterior:
                 "beyond it; add runs there, or allow for a discrepancy",
                 ExtrapolationWarning,
             )
+        if self._values.size and self._understates_error():
+            warn(
+                "the posterior lies where the emulator's error is far larger than over most of the prior, and the "
+                "likelihood leaves that error out; narrow the priors to this region and calibrate again, or add runs",
+                ExtrapolationWarning,
+            )
         return self
+
+    def _understates_error(self) -> bool:
+        values = self._pooled()
+        pairs = zip(self.problem._terms, self.problem._arguments(values[:: 1 + len(values) // 8]), strict=True)
+        return any(hasattr(term, "understates_error") and term.understates_error(theta) for term, (theta, _) in pairs)
 
     def _edges(self) -> list[str]:
         """The parameters with much more of their posterior than of their prior at an end of the ensemble's range."""

@@ -109,8 +109,11 @@ class UserPrior:
             self._base, outer = self._base.base_dist, self._base.transforms + outer
         self._outer = torch.distributions.ComposeTransform(outer)
         try:
-            self._shape, self._bijection = shape, torch.distributions.biject_to(self._base.support)
-            if self._bijection.inverse_shape(shape) != shape:
+            base = self._base
+            while isinstance(base, torch.distributions.MixtureSameFamily):  # torch has no bijection for its support
+                base = base.component_distribution
+            self._shape, self._bijection = shape, torch.distributions.biject_to(base.support)
+            if self._bijection.inverse_shape(shape) != shape or type(base).__name__ == "TransformedDistribution":
                 raise ValueError("its numbers do not vary freely")
             low, self._centre, high = tensor(np.quantile(self._raw(2048, 0), [0.16, 0.5, 0.84], axis=0))
         except (ValueError, RuntimeError):  # torch has no bijection for a discrete support

@@ -133,11 +133,12 @@ class Problem:
                 ExtrapolationWarning,
             )
 
-    def _warn_of_data(self) -> None:
+    def _warn_of_data(self, misfits: bool = True) -> None:
         for index, term in enumerate(self._terms):
             for concern in term.concerns:
                 prefix = f"for emulator {index}, " if len(self._terms) > 1 else ""
-                warn(prefix + str(concern), DataWarning if isinstance(concern, str) else type(concern))
+                if misfits or not isinstance(concern, str):
+                    warn(prefix + str(concern), DataWarning if isinstance(concern, str) else type(concern))
 
     def _arguments(self, values: Array) -> list[list[Array]]:
         """Each term's inputs and nuisances, from (Q, P + K) values."""
