@@ -70,13 +70,14 @@ class Selection:
         self.neighbors = self.choices.neighbors or (self.runs if self.runs <= ALWAYS_EXACT else 64)
         layout = self._by_components("shared", 1e-9 * float(self.source.variances.sum()))
         self.best = Candidate(layout, _spread(self.start, layout), math.inf)
+        self._beaten, self._fitted_with = list[Candidate](), RACE_NEIGHBORS
         self._unbent: tuple[Group, np.ndarray] | None = None
         self._still_falling, self._cheap = False, self.runs <= _FEW_RUNS
 
     def steps(self) -> list[Callable[[], None]]:
         """The race, in order."""
         shared = [self.pilot, self._try_bends, self._race_kernels, self._confirm_bends]
-        return [*shared, self._race_layouts, self._choose_neighbors, self._refine, self._try_exact]
+        return [*shared, self._race_layouts, self._choose_neighbors, self._refine, self._widen]
 
     def pilot(self) -> None:
         """A rough shared fit, which shows where the errors are."""
@@ -170,6 +171,7 @@ class Selection:
                 for candidate in (rival, self.best)
             ]
             if forced or merits[0] < merits[1]:
+                self._beaten += [] if forced else [self.best]
                 self.best, forced = rival, False
         unlike = self._cheap or self.choices.groups is not None or self.best.error < 0.5 * shared.error
         if len(self.best.groups) > 1 and self.choices.kernel is None and unlike:
@@ -210,18 +212,27 @@ class Selection:
     def _choose_neighbors(self) -> None:
         if self.choices.neighbors is not None or self.runs <= ALWAYS_EXACT:
             return
-        layout, groups, _ = self.best
-        budget = (
-            _QUERY_BUDGET * min(8, max(1, 8192 / self.runs)) / len(groups) ** 0.8
-        )  # small ensembles get near to exact
-        model, merits = self.trials.model(layout, groups), dict[int, float]()
-        negligible = _NEGLIGIBLE**2 * float(self.source.variances.sum())
+        self.neighbors, merit, self._still_falling = self._climb(self.best)
+        close = [rival for rival in self._beaten if rival.error < 10 * self.best.error and self._still_falling]
+        for rival in close:  # fewer groups can afford more neighbours
+            neighbors, found, falling = self._climb(rival)
+            if found < merit:
+                self.best, self.neighbors, merit, self._still_falling = rival, neighbors, found, falling
+
+    def _climb(self, candidate: Candidate) -> tuple[int, float, bool]:
+        """The best neighbour count within the budget, its merit, and whether more might be better still."""
+        layout, groups, _ = candidate
+        generous = min(8, max(1, 8192 / self.runs))  # small ensembles get near to exact
+        budget, model = _QUERY_BUDGET * generous / len(groups) ** 0.8, self.trials.model(layout, groups)
+        negligible, merits = _NEGLIGIBLE**2 * float(self.source.variances.sum()), dict[int, float]()
+        best = _LADDER[0]
         for m in _LADDER:
-            if merits and (m * m * (m + 150) > budget or self.neighbors not in list(merits)[-2 if m <= 64 else -1 :]):
+            if merits and (m * m * (m + 150) > budget or best not in list(merits)[-2 if m <= 64 else -1 :]):
                 break
-            merits[m] = _merit(self.trials.error(layout, model, m) + negligible, m * m * (m + 150) + 1e6)
-            self.neighbors = min(merits, key=merits.__getitem__)
-        self._still_falling = self.neighbors in list(merits)[-2:]
+            cost = len(groups) * (m * m * (m + 150) + 1e6)
+            merits[m] = _merit(self.trials.error(layout, model, m) + negligible, cost)
+            best = min(merits, key=merits.__getitem__)
+        return best, merits[best], best in list(merits)[-2:]
 
     def _refine(self) -> None:
         """Fit with the final neighbour count, or as near to it as the budget allows."""
@@ -230,6 +241,7 @@ class Selection:
         exact = self.neighbors >= n > m and len(groups) * n**3 <= _EXACT_BUDGET and trials.whole.ordered
         exact = exact and trials.whole.noise is None and isinstance(groups[0].kernel, str)
         m = RACE_NEIGHBORS if exact else min(m, self.neighbors)
+        self._fitted_with = n if exact else m
         if layout.name == "shared" and len(self._rivals) > 1:  # a smoother kernel may gain more from them
             rivals, scores = trials.fit(
                 layout, groups + self._rivals[1:], 3 if exact else 5, trials.neighbors(layout, groups, m), exact=exact
@@ -242,12 +254,36 @@ class Selection:
             groups = groups if after < 1.1 * before else self.best.groups
         self.best = self.best._replace(groups=groups)
 
-    def _try_exact(self) -> None:
-        trials, n, (layout, groups, _) = self.trials, self.runs, self.best
-        if self._still_falling and n <= LARGEST_EXACT and len(groups) * n * n <= 2**25:
-            model = trials.model(layout, for_exact(groups, n) if trials.whole.free[-1] else groups)
-            if trials.error(layout, model, n) < trials.error(layout, model, self.neighbors):
-                self.neighbors = n
+    def _widen(self) -> None:
+        """Suit the ranges to the final neighbour count, and take the exact GP where it is cheap and better."""
+        n, groups = self.runs, self.best.groups
+        exact = self._still_falling and n <= LARGEST_EXACT and len(groups) * n * n <= 2**25
+        if not exact and min(self.neighbors, n) < 2 * self._fitted_with:
+            return
+        groups, error = self._shortened(groups, min(self.neighbors, n))
+        self.best = self.best._replace(groups=groups)
+        if exact:
+            groups, rival = self._shortened(groups, n)
+            if rival < error:
+                self.best, self.neighbors = self.best._replace(groups=groups), n
+
+    def _shortened(self, groups: list[Group], count: int) -> tuple[list[Group], float]:
+        """Groups for more neighbours than they were fitted with, and their error.
+
+        Few neighbours favour long ranges. With many, those leave a smooth kernel's detail below the nugget.
+        """
+        trials, layout = self.trials, self.best.layout
+        groups = for_exact(groups, count) if trials.whole.free[-1] else list(groups)
+        errors = trials.group_errors(layout, groups, count)
+        live = np.array([group.nugget < 1e-8 for group in groups]) & trials.whole.free[:-1].any()
+        for _ in range(3 if count >= 2 * self._fitted_with else 0):
+            for g in np.flatnonzero(live & (errors > 0.2 * errors.mean())):
+                rival = self._stretched([groups[g]], 1.4)
+                (error,) = trials.group_errors(layout, rival, count)
+                live[g] = error < 0.85 * errors[g]
+                if live[g]:
+                    groups[g], errors[g] = rival[0], error
+        return groups, float(errors.sum())
 
     def useful_widths(self) -> list[int]:
         """How many weights each group should keep: all but those too small to matter beside the emulator's error."""

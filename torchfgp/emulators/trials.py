@@ -135,6 +135,19 @@ class Trials:
         squared = as_numpy(((errors @ layout.gram) * errors).sum(1))
         return float(np.average(squared, weights=importance)) + float(layout.residual.sum()) + 1e-200
 
+    def group_errors(self, layout: Layout, groups: list[Group], neighbors: int) -> np.ndarray:
+        """The parts (G,) of `error` that some of a layout's groups make, as if windows did not overlap."""
+        p, (rows, importance) = self.problem(layout), self.judges
+        errors = []
+        for group in groups:  # one at a time, since exact factors are large
+            alone, weights = dataclasses.replace(group, start=0, stop=group.width), p.weights[:, group.columns]
+            model = WeightModel(
+                p.x, weights.contiguous(), [alone], counts=1 / p.looseness, search=p.search, backend=p.backend
+            )
+            squared = (model.leave_one_out(rows, neighbors)[0] - weights[rows]).square()
+            errors.append(np.average(as_numpy(squared @ layout.gram.diagonal()[group.columns]), weights=importance))
+        return np.array(errors)
+
     def draw(self, layout: Layout, groups: list[Group]) -> None:
         """Draw targets and judges. Errors are heavy-tailed, so runs with large ones are favoured and weighted back."""
         if self.whole.ordered:  # every run is already both
