@@ -124,6 +124,7 @@ def test_simulator_noise_is_told_from_emulator_error(sites, repeats, recwarn):
     assert emulator.summary().noise_sd == pytest.approx(0.2, rel=0.15)
     signal = np.sin(5 * x_test[:, 0])
     assert 0.91 < coverage(emulator.predict(x_test), signal + rng.normal(0, 0.2, 1000)) < 0.99
+    np.testing.assert_allclose(emulator.predict(x_test).sd, 0.2, rtol=0.3)  # as even as the noise is
     smooth = emulator.predict(x_test, noise=False)
     assert rmse(smooth, signal) < 0.06 and smooth.sd.mean() < 0.07
 

@@ -118,3 +118,42 @@ def test_intervals_follow_noise_that_grows_along_an_input():
     emulator = fgp.Emulator(kernel="matern52").fit(x[:400], y[:400])
     for side in (x[:, 0] < 0.3, x[:, 0] > 0.7):
         assert 0.9 < coverage(emulator.predict(x[side]), y[side]) < 0.99
+
+
+def test_one_group_with_many_neighbours_beats_many_groups_with_few():
+    def field(x):  # smooth in many inputs, so that the error falls for as long as neighbours are added
+        k = np.arange(1, 21)
+        return np.cumsum(np.exp((2 * x - 1) / k @ np.cos(np.pi * k[:, None] * np.linspace(0, 1, 30))), 1)
+
+    x, x_test = uniform(2000, 20), uniform(300, 20, 1)
+    chosen, rival = (fgp.Emulator(groups=groups, warp=False).fit(x, field(x)) for groups in ("auto", "components"))
+    assert chosen.summary().tried["components"] < 1  # with few neighbours
+    assert rmse(chosen.predict(x_test), field(x_test)) < 0.8 * rmse(rival.predict(x_test), field(x_test))
+
+
+def test_ranges_from_few_neighbours_are_shortened_for_the_exact_gp(monkeypatch):
+    def spectrum(x):
+        w = np.linspace(0.2, 1.5, 100)
+        return 1 / np.hypot((0.7 + 0.4 * x[:, :1]) ** 2 - w**2, (0.05 + 0.2 * x[:, 1:2]) * w) + np.sin(x[:, 2:] * w)
+
+    x, x_test = uniform(600, 3), uniform(1000, 3, 1)
+    emulator = fgp.Emulator(windows=16, kernel="gaussian", warp=False)
+    error = rmse(emulator.fit(x, spectrum(x)).predict(x_test), spectrum(x_test))
+    monkeypatch.setattr(selection.Selection, "_widen", lambda self: None)
+    assert error < 0.8 * rmse(emulator.fit(x, spectrum(x)).predict(x_test), spectrum(x_test))
+
+
+def test_noise_that_repeats_measure_is_not_inflated_in_a_small_ensemble():
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 30)
+    x = np.repeat(uniform(20, 2), 6, 0)
+    y = np.sin(3 * t + 2 * x[:, :1]) * (1 + x[:, 1:]) + rng.normal(0, 0.1, (120, 30))
+    with pytest.warns(fgp.errors.DataWarning, match="share their inputs"):
+        assert fgp.Emulator().fit(x, y).predict(x).sd.mean() == pytest.approx(0.1, rel=0.12)
+
+
+def test_an_update_beyond_the_design_asks_for_a_refit():
+    x = uniform(30, 2)
+    emulator = fgp.Emulator().fit(x, x.sum(1) ** 2)
+    with pytest.warns(fgp.errors.ExtrapolationWarning, match="x0; call refit"):
+        emulator.update([[2.0, 0.5]], [6.25])
+    assert emulator.refit().inputs_.high[0] == 2

@@ -61,13 +61,17 @@ def assess(
     sites = runs.site[torch.from_numpy(chosen).to(runs.site.device)]
     mean, spread, nugget_part = model.leave_one_out_parts(sites)
     if options.intervals == "calibrated":
-        coefficients = tilt(model, sites, model.weights[sites] - mean, spread + nugget_part)
-        model = model.with_tilt(coefficients)
+        once = torch.from_numpy(np.sort(np.unique(as_numpy(sites), return_index=True)[1])).to(sites.device)
+        expected = spread + nugget_part * model.looseness[sites, None]  # repeats share the error of their average
+        model = model.with_tilt(tilt(model, sites[once], (model.weights[sites] - mean)[once], expected[once]))
         factor = model.tilted(model.x[sites])[:, model.group_of]
         spread, nugget_part = spread * factor, nugget_part * factor
-    errors = (y.only(chosen).whole() - outputs.mean).sub_(mean @ outputs.basis).mul_(optimism[1])
     squares = outputs.basis.square()
     variances = ((spread + nugget_part) @ squares).add_(outputs.residual_variance)
+    if repeats_differ:  # they measure the noise, so only the rest of the error can have been overfitted
+        latent = float((spread.mean(0) @ squares).sum() / variances.mean(0).sum().clamp_min(1e-300))
+        optimism = math.sqrt(1 + latent * (optimism[0] ** 2 - 1)), math.sqrt(1 + latent * (optimism[1] ** 2 - 1))
+    errors = (y.only(chosen).whole() - outputs.mean).sub_(mean @ outputs.basis).mul_(optimism[1])
     if options.intervals == "calibrated":
         inflation, dof = calibrated(errors, variances)
         halves = (slice(0, None, 2), slice(1, None, 2))

@@ -117,14 +117,18 @@ class InputSpace:
     def queries(self, x: Any, name: str = "x") -> Tensor:
         """Read queries, warn of those well outside the design, and return them in the unit cube (Q, d)."""
         points = self.read(x, name)
+        self.warn_outside(points, name, "check the units, since predictions there are extrapolations")
+        return self.to_unit(points).clamp(-1e4, 1e4)
+
+    def warn_outside(self, points: Tensor, name: str, remedy: str) -> None:
+        """Warn of points (Q, d) that lie well outside the design."""
         outside = points != points.clamp(*self._reach)
         if outside.any():
             warn(
                 f"row(s) {listing(outside.any(1).nonzero()[:, 0].tolist())} of {name} lie well outside the design in "
-                f"{self._named(outside.any(0))}; check the units, since predictions there are extrapolations",
+                f"{self._named(outside.any(0))}; {remedy}",
                 ExtrapolationWarning,
             )
-        return self.to_unit(points).clamp(-1e4, 1e4)
 
     def _named(self, chosen: Tensor) -> str:
         return listing([label for label, taken in zip(self.labels, chosen.tolist(), strict=True) if taken])

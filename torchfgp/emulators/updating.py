@@ -27,6 +27,7 @@ def updated(emulator: "Emulator", x: Any, y: Any) -> dict[str, Any]:
         raise InputError(f"y must have shape {(len(design), *outputs.shape)}, as in the fit, not {tuple(values.shape)}")
     if (inputs.from_unit(inputs.to_unit(design)) - design).abs().gt(1e-9 * design.abs())[:, ~inputs.varying].any():
         raise InputError("x varies an input that was constant in the fit; call fit with all the runs")
+    inputs.warn_outside(design, "x", "call refit(), or default priors and bounds will keep to the old range")
     data = read_ensemble(design, values, transform=outputs.transform)
     unit = torch.cat([model.x, inputs.to_unit(data.x)])
     first, site = distinct(torch.cat([runs.sites, data.x]) * inputs.varying)
