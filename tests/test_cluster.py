@@ -119,3 +119,10 @@ def test_a_process_pool_leaves_the_parents_arrays_alone():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert list(_parallel.run_tasks(pool, operator.getitem, model, [7])) == [7]
     assert view.ctypes.data == model.data_ptr() and not model.is_shared()
+
+
+def test_a_closed_client_is_refused(client, ensemble):
+    with distributed.Client(client.scheduler.address, set_as_default=False) as closed:
+        emulator = fgp.Emulator(executor=closed)
+    with pytest.raises(InputError, match="has been closed"):
+        emulator.fit(*ensemble)

@@ -84,6 +84,8 @@ def require_executor(executor: Any) -> Any:
     """Check a user's `executor=`."""
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}")
+    if getattr(executor, "status", None) in ("closing", "closed"):
+        raise InputError("executor is a Dask Client that has been closed; give an open one, or None to work here")
     return executor
 
 

@@ -30,6 +30,20 @@ def optional_import(module: str, *, extra: str, purpose: str) -> ModuleType:
         ) from error
 
 
+def load_pyro() -> Any:
+    """Import Pyro, which as it loads switches on the argument checks of every torch distribution, and undo that.
+
+    GPyTorch imports Pyro, so this comes before it too.
+    """
+    from torch.distributions import Distribution
+
+    checking = Distribution._validate_args
+    try:
+        return importlib.import_module("pyro")
+    finally:
+        Distribution.set_default_validate_args(checking)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside torchfgp."""
     frame, level = sys._getframe(), 1

@@ -240,7 +240,8 @@ def test_laplace_steps_round_the_jumps_of_a_local_gp():
     simulator, controls = fgp.simulators.cosine, np.array([[0.2], [0.5]])
     emulator = fgp.Emulator.flagp(components=6, neighbors=20, subset=64).fit(*simulator.ensemble(300))
     y = simulator(np.c_[controls, [[0.3, 0.6]] * 2]).numpy() + np.random.default_rng(0).normal(0, 0.1, (2, 50))
-    posterior = fgp.calibrate(emulator, fgp.Observations(y, controls, sd=0.1), parameters=[1, 2], sampler="laplace")
+    with pytest.warns(ConvergenceWarning, match="intervals holds only"):  # the jumps still move the posterior
+        posterior = fgp.calibrate(emulator, fgp.Observations(y, controls, sd=0.1), parameters=[1, 2], sampler="laplace")
     summary, axis = posterior.summary(), np.linspace(-0.02, 0.02, 41)
     grid = np.stack(np.meshgrid(0.3 + axis, 0.6 + axis), -1).reshape(-1, 2)
     mass = posterior.problem.log_density(grid).softmax(0).numpy()
@@ -248,3 +249,22 @@ def test_laplace_steps_round_the_jumps_of_a_local_gp():
     assert not find_mode(posterior.problem.target(), restarts=2, start=posterior.run.sample(64)).usable
     assert (np.abs(summary.mean.numpy() - mean) < 1.5 * sd).all()
     np.testing.assert_allclose(summary.sd, sd, rtol=0.4)
+
+
+def test_algorithm_3_warns_where_the_measurements_leave_it_free(linear, normal):
+    emulator = linear(basis=(3, 40))
+    y = measure(emulator, normal, [0.3, 0.6], seed=1)
+    choice = fgp.Discrepancy("bspline", size=6, method="algorithm3")
+    Problem(emulator, fgp.Observations(y, sd=0.5), discrepancy=choice)
+    y[20:] = np.nan
+    with pytest.warns(fgp.errors.DataWarning, match="do not determine the discrepancy"):
+        Problem(emulator, fgp.Observations(y, sd=0.5), discrepancy=choice)
+
+
+def test_refusals_give_their_reason(linear, normal):
+    emulator = linear()
+    observed = fgp.Observations(measure(emulator, normal, [0.3, 0.6], seed=1))
+    with pytest.raises(InputError, match="joins parameters with other names"):
+        Problem(emulator, observed, priors={(0, "noise_sd"): dist.Uniform(torch.zeros(2), 1.0)})
+    with pytest.raises(InputError, match="no basis common to all queries"):
+        Problem(fgp.LocalSVDEmulator(neighbors=10).fit(*fgp.simulators.cosine.ensemble(20)), observed)

@@ -181,9 +181,8 @@ def test_an_error_is_one_line_and_leaves_no_file(run, line, message):
 
 def test_a_scheduler_gives_the_same_emulator(run):
     distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=1, processes=False, dashboard_address=None
-    ) as cluster:
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**options) as cluster:
         run(f"{FIT} --options groups=shared kernel=gaussian --scheduler {cluster.scheduler_address}")
         assert cluster.scheduler.transition_counter > 0
     x = read_table("x.csv").values + 0.01

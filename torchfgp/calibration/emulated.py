@@ -17,7 +17,14 @@ from torchfgp.calibration.means import ExactMeans
 from torchfgp.calibration.observations import read_controls
 from torchfgp.calibration.prediction import BasisPart, CalibratedPrediction, NoisePart
 from torchfgp.calibration.priors import Builtin
-from torchfgp.calibration.sites import Survey, block_scales, build_sites, group_experiments, misfit_message
+from torchfgp.calibration.sites import (
+    Survey,
+    block_scales,
+    build_sites,
+    group_experiments,
+    misfit_message,
+    undetermined,
+)
 from torchfgp.calibration.terms import MEMORY, Setup
 from torchfgp.errors import ExtrapolationWarning
 from torchfgp.gp import WeightModel
@@ -69,6 +76,11 @@ class EmulatedTerm:
         self.concerns: list[str | Warning] = list(self._outside(np.stack([e.controls for e in data.experiments])))
         if misfits := [index for site in survey.misfits for index in self.groups[site]]:
             self.concerns.append(misfit_message(misfits, choice is not None))
+        if isinstance(self.bias, FittedBias) and (loose := undetermined(data, self.groups, shapes)):
+            self.concerns.append(
+                f"experiment(s) {listing(loose)} do not determine the discrepancy over the whole output, so Algorithm "
+                "3's predictions away from their points mean nothing; use fewer functions, or the default method"
+            )
 
     def _bias(self, choice: Discrepancy, scale: float) -> IntegratedBias | FittedBias:
         controls = self._site_unit[:, self._varies]

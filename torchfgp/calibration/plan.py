@@ -82,7 +82,12 @@ def _snapshot(emulator: Any) -> Any:
     if isinstance(emulator, BaseEmulator):
         _ = emulator.inputs_  # says so if it is not fitted
     if not hasattr(emulator, "inputs_") or not (is_on_site(emulator) or hasattr(emulator, "model_")):
-        raise InputError(f"emulator must be a fitted Emulator or OnSiteEmulator, not a {type(emulator).__name__}")
+        if isinstance(emulator, BaseEmulator):
+            raise InputError(
+                f"a {type(emulator).__name__} has no basis common to all queries, so it cannot be calibrated; "
+                "fit an Emulator to the same runs"
+            )
+        raise InputError(f"emulator must be a fitted Emulator or its like, not a {type(emulator).__name__}")
     snapshot = copy.copy(emulator)
     if getattr(snapshot, "executor", None) is not None:
         snapshot.executor = None  # it cannot be sent to its own workers

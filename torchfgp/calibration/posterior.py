@@ -21,6 +21,7 @@ from torchfgp.calibration.problem import Problem
 from torchfgp.calibration.summary import Summary
 from torchfgp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Mode, Run
+from torchfgp.sampling.mode import judged_on
 
 OPTIMISERS = ("map", "laplace")
 _LAPLACE_DRAWS = 500
@@ -293,7 +294,7 @@ def solve(
 
 
 def _without_jumps(problem: Problem, mode: Mode, seed: int) -> Mode:
-    """The mode and curvature with the emulator's neighbours held, unless they are no better or miss a rival mode."""
+    """The mode and curvature with the emulator's neighbours held, unless they miss a rival mode."""
     smooth = problem._smoothed(mode.point)
     if smooth is None:
         return mode
@@ -302,6 +303,7 @@ def _without_jumps(problem: Problem, mode: Mode, seed: int) -> Mode:
     # Any restart that ended high, the best included, must lie under the new approximation.
     gaps = mode.restarts[mode.restart_density > mode.log_density - 3] - again.point
     distances = np.sqrt((gaps * np.linalg.solve(again.covariance, gaps.T).T).sum(1))
-    if not again.usable or distances.max() > 4 + len(mode.point) ** 0.5:
+    if distances.max() > 4 + len(mode.point) ** 0.5:
         return mode
-    return dataclasses.replace(again, evaluations=mode.evaluations + again.evaluations)
+    again = dataclasses.replace(again, evaluations=mode.evaluations + again.evaluations)
+    return judged_on(problem.target(), again, mode.restarts, seed)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchfgp._checks import CPU, as_numpy
 from torchfgp._storage import stored
+from torchfgp._support import load_pyro
 from torchfgp.calibration.arrays import Array, Constants, namespace, tensor
 from torchfgp.errors import InputError
 
@@ -47,8 +48,7 @@ class Builtin:
 
     def distribution(self, device: torch.device = CPU) -> Any:
         """The same prior as a Pyro distribution."""
-        import pyro.distributions as dist
-
+        dist = load_pyro().distributions
         first, second = torch.tensor([self.first, self.second], dtype=torch.float64, device=device)
         if self.kind == "uniform":
             return dist.Uniform(first, second)
@@ -184,8 +184,7 @@ class UserPrior:
 
 
 def _known_class(name: str) -> Any:
-    import pyro.distributions as dist
-
+    dist = load_pyro().distributions
     if name in _TRANSFORMS:
         return getattr(torch.distributions, name)
     found = getattr(dist, name, None)

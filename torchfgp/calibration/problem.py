@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfgp._checks import CPU, as_numpy, as_tensor, generator, require_finite
 from torchfgp._parallel import run_tasks
-from torchfgp._support import did_you_mean, listing, warn
+from torchfgp._support import did_you_mean, listing, load_pyro, warn
 from torchfgp.calibration.arrays import Array, Constants, namespace, tensor
 from torchfgp.calibration.plan import Plan, read_plan
 from torchfgp.calibration.priors import Builtin, JointPrior, UserPrior, selector
@@ -69,6 +69,9 @@ class Problem:
     def _build(self, plan: Plan) -> None:
         self._plan, self.names, self._identity = plan, plan.names, uuid.uuid4().hex
         labels = {label for emulator in plan.emulators for label in emulator.inputs_.labels}
+        for key in plan.priors:
+            if set(key) & set(plan.names) and set(key) - set(plan.names):
+                raise InputError(f"the prior of {listing(key)} joins parameters with other names; give those their own")
         own = {key: prior for key, prior in plan.priors.items() if set(key) <= set(plan.names)}
         self._parameter_prior = _joint(plan.names, own, self._default_prior)
         probes = self._parameter_prior.constrain(self._parameter_prior.sample(_PROBES, generator(0, 41)))
@@ -208,8 +211,7 @@ class Problem:
         Returns:
             The (..., P + K) values drawn.
         """
-        import pyro
-
+        pyro = load_pyro()
         values: dict[str, Tensor] = {}
         for key, prior in self._prior.priors.items():
             distribution = prior.distribution(self._device)

@@ -25,6 +25,18 @@ def group_experiments(experiments: list[Experiment]) -> list[list[int]]:
     return sorted(groups.values(), key=lambda members: sum(len(experiments[i].values) for i in members))
 
 
+def undetermined(data: Measurements, groups: list[list[int]], shapes: np.ndarray) -> list[int]:
+    """The experiments in which a least-squares fit of (p, U) functions magnifies the noise tenfold at some output."""
+    found = []
+    shapes = shapes / np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-200)
+    for members in groups:
+        measured = shapes[:, joined([data.experiments[index] for index in members], "points")]
+        gram = measured @ measured.T + 1e-12 * np.eye(len(shapes))
+        if (shapes * np.linalg.solve(gram, shapes)).sum(0).max() > 100:
+            found += members
+    return sorted(found)
+
+
 def block_scales(data: Measurements, spread: np.ndarray) -> np.ndarray:
     """(B + 1,) the ensemble's typical standard deviation, from (U,) `spread`, in each noise block and then overall."""
     points, block, values = (joined(data.experiments, name) for name in ("points", "block", "values"))

@@ -7,6 +7,7 @@ import torch
 
 from torchfgp import calibration
 from torchfgp._checks import CPU
+from torchfgp._support import load_pyro
 from torchfgp.cli._data import as_columns
 from torchfgp.cli._job import Job
 from torchfgp.cli._observations import read_observations
@@ -33,14 +34,12 @@ def read_prior(name: str, value: Any) -> Any:
     if isinstance(value, list) and not any(isinstance(item, str) for item in value):
         return tuple(value)
     family, numbers = parse_call(value, f"the prior of {name}", "normal(0, 1)", _PRIORS)
-    import pyro.distributions
-
     class_name, wanted = _PRIORS[family]
     try:
         if len(numbers) != len(wanted.split(",")):
             raise ValueError
         arguments = torch.tensor(numbers, dtype=torch.float64, device=CPU)
-        return getattr(pyro.distributions, class_name)(*arguments, validate_args=True)
+        return getattr(load_pyro().distributions, class_name)(*arguments, validate_args=True)
     except ValueError:
         raise InputError(f"the prior of {name} must be {family}({wanted}) with valid numbers, not {value!r}") from None
 

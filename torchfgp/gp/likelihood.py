@@ -7,6 +7,7 @@ log nugget (b, d + 1).
 import torch
 from torch import Tensor
 
+from torchfgp._support import load_pyro
 from torchfgp.gp import kernels
 from torchfgp.gp.exact import correlation_matrix
 from torchfgp.gp.group import Group
@@ -75,6 +76,7 @@ def by_autograd(
 ) -> tuple[Tensor, Tensor]:
     """`closed_form` through a GPyTorch kernel."""
     if isinstance(kernel, str):
+        load_pyro()
         from torchfgp.gp.gpytorch_kernels import as_gpytorch
 
         kernel = as_gpytorch(kernel).to(x.device)

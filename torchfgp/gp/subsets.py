@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfgp._checks import CPU, as_numpy, generator, require_choice, require_count, require_memory
 from torchfgp._storage import stored
-from torchfgp._support import progress
+from torchfgp._support import load_pyro, progress
 from torchfgp.gp import kernels, likelihood
 from torchfgp.gp.conditionals import LOG_NUGGETS, LOG_SCALES, parameters, with_parameters
 from torchfgp.gp.group import Group
@@ -162,6 +162,7 @@ def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.nd
 
 def lengthscale_prior(subsets: Tensor) -> Any:
     """GPyTorch's Gamma prior (B, 1), on the CPU, for the 1 / scale^2 of subsets (B, s, d)."""
+    load_pyro()
     from gpytorch.priors import GammaPrior
 
     widest = torch.stack([kernels.squared_distances(x, x).max() for x in subsets]).cpu().clamp_min(1e-12)[:, None]

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch.distributions import Distribution
 
 from torchfgp import _storage
 from torchfgp._checks import as_numpy, as_tensor, generator, require_choice, require_count, require_finite
-from torchfgp._support import progress
+from torchfgp._support import load_pyro, progress
 from torchfgp.errors import FileError, InputError
 from torchfgp.sampling.algorithm import Algorithm, State
 from torchfgp.sampling.run import Run
@@ -151,15 +150,6 @@ def _is_due(made: int) -> bool:
     return due == made
 
 
-def _load_pyro() -> None:
-    """Import Pyro, which as it loads switches on the argument checks of every torch distribution, and undo that."""
-    checking = Distribution._validate_args
-    try:
-        importlib.import_module("pyro")
-    finally:
-        Distribution.set_default_validate_args(checking)
-
-
 class _Snapshot(NamedTuple):
     """The run after a whole step. One assignment replaces it, so Ctrl-C never sees half a step."""
 
@@ -174,7 +164,7 @@ class _Driver:
     def __init__(self, target: Target, settings: dict[str, Any], checkpoint: FilePath | None) -> None:
         self.settings, self.checkpoint = settings, checkpoint
         self.evaluate, self.rng = Evaluator(target), generator(settings["seed"], 71)
-        _load_pyro()
+        load_pyro()
         module, name, _ = _ALGORITHMS[settings["sampler"]]
         kind = getattr(importlib.import_module(f"torchfgp.sampling.{module}"), name)
         self.algorithm: Algorithm = kind(self.evaluate, self.rng, settings)

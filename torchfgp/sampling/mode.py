@@ -1,7 +1,7 @@
 """The posterior mode from batched restarts, and the Laplace approximation around it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from torchfgp.sampling.algorithm import cholesky, spread
 from torchfgp.sampling.coverage import mismatch
 from torchfgp.sampling.driver import read_start
 from torchfgp.sampling.target import Evaluator, Target
+
+_DISTRUST = "the Laplace approximation cannot be trusted, because {}; sample the posterior instead"
 
 
 @stored("sampling.Mode")
@@ -82,9 +84,19 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
         else:
             flaw = mismatch(evaluate, rng, points[0], factor, points)
     if flaw is not None:
-        problems.append(f"the Laplace approximation cannot be trusted, because {flaw}; sample the posterior instead")
+        problems.append(_DISTRUST.format(flaw))
     best = float(densities[0])
     return Mode(points[0], best, factor @ factor.T, flaw is None, problems, points, densities, evaluate.evaluations)
+
+
+def judged_on(target: Target, mode: Mode, others: np.ndarray, seed: int) -> Mode:
+    """A mode that was found on a stand-in for `target`, checked against the target's own mass, also near `others`."""
+    if not mode.usable:
+        return mode
+    evaluate = Evaluator(target)
+    flaw = mismatch(evaluate, generator(seed, 47), mode.point, cholesky(mode.covariance), others)
+    problems = mode.problems + ([] if flaw is None else [_DISTRUST.format(flaw)])
+    return replace(mode, usable=flaw is None, problems=problems, evaluations=mode.evaluations + evaluate.evaluations)
 
 
 class Evolution:

@@ -197,4 +197,6 @@ def to_unit(emulator: Any, x: Tensor) -> Tensor:
     inputs, x = emulator.inputs_, as_tensor(x, "X", emulator.inputs_.low.device)
     if x.ndim < 2 or x.shape[-1] != len(inputs.low):
         raise InputError(f"X must have shape (..., q, {len(inputs.low)}), not {tuple(x.shape)}")
+    if not x.numel():
+        raise InputError(f"X has shape {tuple(x.shape)}, which holds no points; give at least one")
     return inputs.to_unit(inputs.read(x.flatten(0, -2), "X")).reshape(x.shape)
