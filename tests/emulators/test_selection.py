@@ -2,6 +2,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchfgp as fgp
 from torchfgp.emulators import selection, trials, variance
@@ -157,3 +158,10 @@ def test_an_update_beyond_the_design_asks_for_a_refit():
     with pytest.warns(fgp.errors.ExtrapolationWarning, match="x0; call refit"):
         emulator.update([[2.0, 0.5]], [6.25])
     assert emulator.refit().inputs_.high[0] == 2
+
+
+def test_bends_that_raise_the_error_are_dropped():
+    simulator = fgp.simulators.forrester
+    x, x_test = stats.qmc.LatinHypercube(3, seed=651).random(650), uniform(1000, 3, 1)
+    default, plain = (fgp.Emulator(groups="shared", warp=warp).fit(x, simulator(x)) for warp in (True, False))
+    assert rmse(default.predict(x_test), simulator(x_test)) < 1.2 * rmse(plain.predict(x_test), simulator(x_test))

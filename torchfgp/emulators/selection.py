@@ -131,10 +131,13 @@ class Selection:
         trials, layout, (plain, before) = self.trials, self.best.layout, self._unbent
         count = min(self.neighbors, 52)
         score, bends = self._improve_bends(6, count), trials.bends
+        exact = trials.whole.ordered and self.neighbors >= self.runs
+        bent_error = self._shortened(self.best.groups, self.runs)[1] if exact else 0.0
         trials.bend(before)
         rival = _spread(_with_kernel(plain, self.start.kernel), layout)
         rival, scores = trials.fit(layout, rival, 4, trials.neighbors(layout, rival, count))
-        if scores[0] < score:
+        # The likelihood can favour bends that crowd the runs where errors are small, and starve the rest.
+        if scores[0] < score or (exact and self._shortened(rival, self.runs)[1] < 0.85 * bent_error):
             self.best = self.best._replace(groups=rival)
             self._race_kernels()
         else:
