@@ -232,9 +232,11 @@ class Selection:
         for m in _LADDER:
             if merits and (m * m * (m + 150) > budget or best not in list(merits)[-2 if m <= 64 else -1 :]):
                 break
-            cost = len(groups) * (m * m * (m + 150) + 1e6)
-            merits[m] = _merit(self.trials.error(layout, model, m) + negligible, cost)
+            error = self.trials.error(layout, model, m)
+            merits[m] = _merit(error + negligible, len(groups) * (m * m * (m + 150) + 1e6))
             best = min(merits, key=merits.__getitem__)
+            if error < negligible:
+                return best, merits[best], False
         return best, merits[best], best in list(merits)[-2:]
 
     def _refine(self) -> None:
