@@ -74,7 +74,7 @@ def plot(results: dict[str, list[Stage]], path: Path) -> None:
 def main() -> None:
     """Run the comparison."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the plot")
+    parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the plot")
     parser.add_argument("--quick", action="store_true", help="a small version")
     parser.add_argument("--components", type=int, default=6, help="components that the emulator keeps")
     parser.add_argument("--seed", type=int, default=0)
