@@ -27,7 +27,8 @@ def is_forked() -> bool:
 def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> None:
     """Call `work(start, stop)` on pieces of `range(count)`, in as many threads as torch uses.
 
-    `cost` is the rough number of operations per item. Pieces must not depend on how the range is cut.
+    `cost` is the rough number of operations per item. Pieces must not depend on how the range is cut, and must not
+    compute with torch: each thread would keep its own OpenMP team, which slows torch for the rest of the process.
     """
     threads = min(torch.get_num_threads(), count, int(count * cost / _WORTH_A_THREAD))
     if threads <= 1:

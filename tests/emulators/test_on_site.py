@@ -1,3 +1,4 @@
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,8 +9,9 @@ from scipy import optimize
 from scipy.spatial.distance import cdist, pdist
 
 import torchfgp as fgp
-from torchfgp.emulators import on_site_fit
+from torchfgp.emulators import on_site, on_site_fit
 from torchfgp.errors import ConvergenceWarning, DataWarning, InputError, NotFittedError
+from torchfgp.gp import exact
 
 SITES = np.array([[0.1], [0.5], [0.9]])
 THETA, NEW = np.random.default_rng(0).random((3, 60, 2)), np.random.default_rng(1).uniform(0.1, 0.9, (40, 2))
@@ -143,3 +145,16 @@ def test_a_shared_design_may_be_a_vector_or_a_list(form):
     sites, design = np.array([0.0, 0.5, 1.0]), np.linspace(0, 1, 12)
     emulator = fgp.OnSiteEmulator().fit(sites, form(design), np.sin(sites[:, None] + design))
     np.testing.assert_allclose(emulator.predict(0.4).mean[0], np.sin(sites + 0.4), atol=1e-3)
+
+
+def test_threads_that_share_the_sites_leave_the_factorising_to_the_caller(monkeypatch):
+    emulator, threads, factorise = fgp.OnSiteEmulator().fit(SITES, THETA, Y), [], exact.cholesky
+
+    def in_another_thread(work, count, cost):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(work, 0, count).result()
+
+    monkeypatch.setattr(on_site, "run_ranges", in_another_thread)
+    monkeypatch.setattr(exact, "cholesky", lambda *a: threads.append(threading.get_ident()) or factorise(*a))
+    emulator.predict(np.tile(NEW, (20, 1)))
+    assert threads == [threading.get_ident()] * 3
