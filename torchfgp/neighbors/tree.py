@@ -64,7 +64,7 @@ class Forest:
                 held.clear()
             held[key] = _memory(key, d)
         fill = functools.partial(tree_search.search, self._trees, held[key], (queries, exclude, limit, found))
-        return Plan(found, fill, (30 if remember and len(queries) <= 16 else 300) * count * d**0.5)
+        return Plan(found, fill, 300 * count * d**0.5)
 
 
 def _memory(slots: int, d: int) -> tuple[np.ndarray, ...]:
