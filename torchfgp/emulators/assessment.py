@@ -12,7 +12,7 @@ from torchfgp._checks import as_numpy, generator
 from torchfgp.bases.rows import Rows
 from torchfgp.emulators.outputs import OutputSpace
 from torchfgp.emulators.prediction import student_quantile
-from torchfgp.emulators.runs import Runs
+from torchfgp.emulators.runs import Runs, distinct
 from torchfgp.emulators.variance import LEVEL, calibrated, tilt
 from torchfgp.gp import WeightModel
 
@@ -61,7 +61,7 @@ def assess(
     sites = runs.site[torch.from_numpy(chosen).to(runs.site.device)]
     mean, spread, nugget_part = model.leave_one_out_parts(sites)
     if options.intervals == "calibrated":
-        once = torch.from_numpy(np.sort(np.unique(as_numpy(sites), return_index=True)[1])).to(sites.device)
+        once = distinct(sites[:, None].double())[0]
         expected = spread + nugget_part * model.looseness[sites, None]  # repeats share the error of their average
         model = model.with_tilt(tilt(model, sites[once], (model.weights[sites] - mean)[once], expected[once]))
         factor = model.tilted(model.x[sites])[:, model.group_of]

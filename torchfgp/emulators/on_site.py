@@ -165,10 +165,12 @@ class OnSiteEmulator(BaseEmulator):
 
         # Threads pay only where a site's compiled work, which comes in blocks of 8, outweighs its Python.
         cost = models[0].neighbor_count(neighbors) ** 2 * -(-len(unit) // 8)
-        cost = cost if cost > 250_000 and models[0].fast else 0
-        for model in models if cost else ():  # what is built with torch must be built in this thread
-            _ = model.arrays, model.factors if model.neighbor_count(neighbors) == len(model.x) else model.index
-        run_ranges(work, len(models), cost)
+        if cost > 250_000 and models[0].fast:
+            for model in models:  # what is built with torch must be built in this thread
+                _ = model.arrays, model.factors if model.neighbor_count(neighbors) == len(model.x) else model.index
+            run_ranges(work, len(models), cost)
+        else:
+            work(0, len(models))
         return out[0, ..., 0], out[1, ..., 0]
 
     def leave_one_out(self) -> LeftOut:

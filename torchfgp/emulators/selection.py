@@ -174,7 +174,8 @@ class Selection:
                 for candidate in (rival, self.best)
             ]
             if forced or merits[0] < merits[1]:
-                self._beaten += [] if forced else [self.best]
+                if not forced:
+                    self._beaten.append(self.best)
                 self.best, forced = rival, False
         unlike = self._cheap or self.choices.groups is not None or self.best.error < 0.5 * shared.error
         if len(self.best.groups) > 1 and self.choices.kernel is None and unlike:
@@ -216,7 +217,9 @@ class Selection:
         if self.choices.neighbors is not None or self.runs <= ALWAYS_EXACT:
             return
         self.neighbors, merit, self._still_falling = self._climb(self.best)
-        close = [rival for rival in self._beaten if rival.error < 10 * self.best.error and self._still_falling]
+        if not self._still_falling:
+            return
+        close = [rival for rival in self._beaten if rival.error < 10 * self.best.error]
         for rival in close:  # fewer groups can afford more neighbours
             neighbors, found, falling = self._climb(rival)
             if found < merit:

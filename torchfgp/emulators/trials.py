@@ -123,7 +123,7 @@ class Trials:
 
     def model(self, layout: Layout, groups: list[Group]) -> WeightModel:
         p = self.problem(layout)
-        model = WeightModel(p.x, p.weights, groups, counts=1 / p.looseness, search=p.search, backend=p.backend)
+        model = _model(p, p.weights, groups)
         if index := self._index(groups):
             vars(model)["index"] = index
         return model
@@ -141,9 +141,7 @@ class Trials:
         errors = []
         for group in groups:  # one at a time, since exact factors are large
             alone, weights = dataclasses.replace(group, start=0, stop=group.width), p.weights[:, group.columns]
-            model = WeightModel(
-                p.x, weights.contiguous(), [alone], counts=1 / p.looseness, search=p.search, backend=p.backend
-            )
+            model = _model(p, weights.contiguous(), [alone])
             squared = (model.leave_one_out(rows, neighbors)[0] - weights[rows]).square()
             errors.append(np.average(as_numpy(squared @ layout.gram.diagonal()[group.columns]), weights=importance))
         return np.array(errors)
@@ -161,6 +159,10 @@ class Trials:
         chance, draws = np.exp2(np.round(4 * np.log2(chance)) / 4), self._rng.random(len(pool))
         masks = draws < chance, 1 - draws <= chance  # as few runs as possible are both
         self.targets, self.judges = (Sample(pool[torch.from_numpy(m).to(pool.device)], 1 / chance[m]) for m in masks)
+
+
+def _model(p: Conditionals, weights: Tensor, groups: list[Group]) -> WeightModel:
+    return WeightModel(p.x, weights, groups, counts=1 / p.looseness, search=p.search, backend=p.backend)
 
 
 def _rounded_weights(scores: Tensor, layout: Layout) -> Tensor:
