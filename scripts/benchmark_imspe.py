@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 import torchfgp as fgp
-from torchfgp.acquisition.weighting import Weighting
+from torchfgp.acquisition.criteria.weighting import Weighting
 
 TARGET = 20
 

@@ -9,7 +9,8 @@ from _bench import Row, best_of, expanded, fresh_process, make_parser, new_point
 from scipy.spatial import cKDTree
 
 import torchfgp as fgp
-from torchfgp.gp import Group, WeightModel, local_fast
+from torchfgp.gp import Group, WeightModel
+from torchfgp.gp.solvers import local_fast
 from torchfgp.neighbors import NeighborIndex
 from torchfgp.neighbors.index import choose_search
 

@@ -11,7 +11,7 @@ import torch
 
 import torchfgp as fgp
 from torchfgp.errors import InputError
-from torchfgp.gp.optimize import minimize
+from torchfgp.gp.estimation.optimize import minimize
 from torchfgp.sampling import Target, sample
 
 FORKING = """

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import torchfgp as fgp
-from torchfgp.acquisition import exact, fast, local
-from torchfgp.acquisition.criteria import make_criterion
-from torchfgp.acquisition.maximin import Maximin
-from torchfgp.acquisition.weighting import Weighting
+from torchfgp.acquisition.criteria import exact, fast, local
+from torchfgp.acquisition.criteria.criterion import make_criterion
+from torchfgp.acquisition.criteria.maximin import Maximin
+from torchfgp.acquisition.criteria.weighting import Weighting
 from torchfgp.gp import kernels
 
 

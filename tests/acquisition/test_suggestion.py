@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import torchfgp as fgp
-from torchfgp.acquisition import CRITERIA, exact, suggestion
+from torchfgp.acquisition import CRITERIA, suggestion
+from torchfgp.acquisition.criteria import exact
 from torchfgp.acquisition.region import Region, posterior_points, read_bounds
 from torchfgp.errors import ConvergenceWarning, DataWarning, ExtrapolationWarning, InputError, NotFittedError
 

@@ -14,7 +14,7 @@ import torchfgp as fgp
 from torchfgp import analysis, scores, simulators
 from torchfgp.analysis import holdout
 from torchfgp.analysis.validation import percent
-from torchfgp.emulators.runs import Runs
+from torchfgp.ensemble.runs import Runs
 from torchfgp.errors import ConvergenceWarning, DataWarning, InputError, NotFittedError
 
 FIXED = {"groups": "shared", "kernel": "matern52", "ranges": 1.0, "nugget": 1e-6}

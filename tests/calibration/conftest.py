@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import torchfgp as fgp
-from torchfgp.emulators.inputs import InputSpace
-from torchfgp.emulators.outputs import OutputSpace
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.outputs import OutputSpace
 
 
 class LinearModel:

@@ -12,9 +12,9 @@ from scipy import linalg, stats
 
 import torchfgp as fgp
 from torchfgp.calibration import Problem, arrays
-from torchfgp.calibration.emulated import EmulatedTerm
-from torchfgp.calibration.terms import Setup
-from torchfgp.emulators.transforms import Transform
+from torchfgp.calibration.likelihood.basis import EmulatedTerm
+from torchfgp.calibration.likelihood.term import Setup
+from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import ExtrapolationWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:the emulator's basis cannot represent")

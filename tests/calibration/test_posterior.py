@@ -12,7 +12,7 @@ from scipy import stats
 
 import torchfgp as fgp
 from torchfgp.calibration import Problem
-from torchfgp.emulators.transforms import Transform
+from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import find_mode
 

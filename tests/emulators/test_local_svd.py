@@ -8,8 +8,8 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 import torchfgp as fgp
-from torchfgp.emulators import local_svd
-from torchfgp.emulators.local_svd_fit import SVDFit
+from torchfgp.emulators.local_svd import emulator as local_svd
+from torchfgp.emulators.local_svd.fitting import SVDFit
 from torchfgp.errors import DataWarning, InputError, NotFittedError
 
 GRID = np.linspace(0, 1, 30)

@@ -9,9 +9,10 @@ from scipy import optimize
 from scipy.spatial.distance import cdist, pdist
 
 import torchfgp as fgp
-from torchfgp.emulators import on_site, on_site_fit
+from torchfgp.emulators.on_site import emulator as on_site
+from torchfgp.emulators.on_site import fitting as on_site_fit
 from torchfgp.errors import ConvergenceWarning, DataWarning, InputError, NotFittedError
-from torchfgp.gp import exact
+from torchfgp.gp.solvers import exact
 
 SITES = np.array([[0.1], [0.5], [0.9]])
 THETA, NEW = np.random.default_rng(0).random((3, 60, 2)), np.random.default_rng(1).uniform(0.1, 0.9, (40, 2))

@@ -4,8 +4,8 @@ import torch
 from scipy import stats
 
 import torchfgp as fgp
-from torchfgp.emulators.outputs import OutputSpace
-from torchfgp.emulators.transforms import Transform
+from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import InputError
 
 

@@ -5,7 +5,8 @@ import torch
 from scipy import stats
 
 import torchfgp as fgp
-from torchfgp.emulators import selection, trials, variance
+from torchfgp.emulators import intervals as variance
+from torchfgp.emulators.grouped import selection, trials
 from torchfgp.errors import ConvergenceWarning
 from torchfgp.scores import coverage, rmse
 

@@ -8,7 +8,7 @@ from scipy.special import xlogy
 
 import torchfgp as fgp
 from torchfgp import SeparableEmulator, scores
-from torchfgp.emulators.separable_search import Search
+from torchfgp.emulators.separable.search import Search
 from torchfgp.errors import DataWarning, InputError, NotFittedError
 
 KINDS = [{"rank": 30}, {"rank": 30, "scale_matrix": "spatial"}, {"method": "tensor", "scaling": "overall"}]

@@ -6,8 +6,8 @@ import torch
 from scipy.optimize import rosen, rosen_der
 
 from torchfgp.gp import Group, kernels
-from torchfgp.gp.conditionals import Conditionals, parameters
-from torchfgp.gp.optimize import minimize
+from torchfgp.gp.estimation.leave_one_out import Conditionals, parameters
+from torchfgp.gp.estimation.optimize import minimize
 
 
 def problem(n=40, **options):

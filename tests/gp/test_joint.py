@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchfgp.errors import InputError
-from torchfgp.gp import Group, WeightModel, joint, joint_fast, kernels
+from torchfgp.gp import Group, WeightModel, kernels
 from torchfgp.gp.gpytorch_kernels import as_gpytorch
-from torchfgp.gp.joint import joint_moments
+from torchfgp.gp.solvers import joint, joint_fast
+from torchfgp.gp.solvers.joint import joint_moments
 
 tensor = torch.from_numpy
 

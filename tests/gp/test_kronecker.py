@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchfgp.gp import kronecker
-from torchfgp.gp.kronecker import KrigingFunctions, Lattice
+from torchfgp.gp.solvers import kronecker
+from torchfgp.gp.solvers.kronecker import KrigingFunctions, Lattice
 
 
 def positive_definite(size, random):

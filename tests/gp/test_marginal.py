@@ -4,9 +4,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchfgp.gp import kernels, marginal
-from torchfgp.gp.greedy import Criterion, grow
-from torchfgp.gp.marginal import Marginals
+from torchfgp.gp import kernels
+from torchfgp.gp.estimation import marginal
+from torchfgp.gp.estimation.marginal import Marginals
+from torchfgp.gp.solvers.greedy import Criterion, grow
 
 t = torch.from_numpy
 

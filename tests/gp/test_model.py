@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import gamma, kv
 
 from torchfgp.errors import NumericalWarning
-from torchfgp.gp import Group, WeightModel, kernels, local
+from torchfgp.gp import Group, WeightModel, kernels
+from torchfgp.gp.solvers import local
 
 
 def textbook(name, a, b):

@@ -12,8 +12,8 @@ from scipy.spatial.distance import pdist
 from torchfgp import Emulator, simulators
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, SubsetEstimator, WeightModel, kernels
+from torchfgp.gp.estimation.subsets import SAMPLINGS, SubsetPosterior, draw_subset, lengthscale_prior
 from torchfgp.gp.gpytorch_kernels import UNIT_LENGTHSCALES, as_gpytorch
-from torchfgp.gp.subsets import SAMPLINGS, SubsetPosterior, draw_subset, lengthscale_prior
 
 SCALES_ONLY, EVERYTHING = np.array([True, True, True, False]), np.ones(4, bool)
 

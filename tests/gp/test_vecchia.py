@@ -8,9 +8,9 @@ from scipy import stats
 import torchfgp as fgp
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, VecchiaEstimator, WeightModel, kernels
+from torchfgp.gp.estimation.vecchia import VecchiaLikelihood
 from torchfgp.gp.gpytorch_kernels import as_gpytorch
-from torchfgp.gp.vecchia import VecchiaLikelihood
-from torchfgp.gp.vecchia_terms import Sets, as_sets
+from torchfgp.gp.solvers.vecchia import Sets, as_sets
 from torchfgp.neighbors.maximin import maximin_order, ordered_neighbors
 
 tensor = torch.from_numpy

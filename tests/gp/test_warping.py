@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import torchfgp as fgp
 from torchfgp.gp import Group, warping
-from torchfgp.gp.conditionals import Conditionals
+from torchfgp.gp.estimation.leave_one_out import Conditionals
 
 
 @given(bend=st.floats(-15, 15))

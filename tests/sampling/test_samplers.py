@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from torchfgp.sampling import SAMPLERS, extend, sample
-from torchfgp.sampling.mixture import Mixture
-from torchfgp.sampling.proposal import Cloud, fit_proposal
-from torchfgp.sampling.warp import fit_warp
+from torchfgp.sampling.auto.flow import fit_warp
+from torchfgp.sampling.auto.mixture import Mixture
+from torchfgp.sampling.auto.proposal import Cloud, fit_proposal
 
 CENTRES = np.array([[1.0, 1, 0, 0], [-1, 1, 0, 0], [0, -1, 1, 0]])
 SHARES = np.array([0.15, 0.35, 0.5])

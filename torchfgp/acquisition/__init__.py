@@ -4,9 +4,9 @@ The BoTorch acquisition functions and model are in `torchfgp.acquisition.botorch
 importing BoTorch changes GPyTorch's settings for the whole process.
 """
 
-from torchfgp.acquisition.criteria import CRITERIA
-from torchfgp.acquisition.learner import Campaign
-from torchfgp.acquisition.loop import learn
+from torchfgp.acquisition.campaign.learner import Campaign
+from torchfgp.acquisition.campaign.loop import learn
+from torchfgp.acquisition.criteria.criterion import CRITERIA
 from torchfgp.acquisition.suggestion import Suggestion, suggest
 from torchfgp.acquisition.two_stage import two_stage_design
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, as_tensor, generator, require_finite
 from torchfgp._support import did_you_mean, listing
-from torchfgp.emulators.inputs import InputSpace
+from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.errors import InputError
 
 Feasible = Callable[[np.ndarray], Any]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfgp._checks import require_choice, require_count
 from torchfgp._support import progress, warn
-from torchfgp.acquisition.criteria import (
+from torchfgp.acquisition.criteria.criterion import (
     CRITERIA,
     Criterion,
     finished_runs,
@@ -18,9 +18,9 @@ from torchfgp.acquisition.criteria import (
     require_emulator,
     unfinished_runs,
 )
-from torchfgp.acquisition.maximin import Maximin
+from torchfgp.acquisition.criteria.maximin import Maximin
+from torchfgp.acquisition.criteria.weighting import Weighting
 from torchfgp.acquisition.region import Feasible, Region, is_posterior, posterior_points, read_bounds
-from torchfgp.acquisition.weighting import Weighting
 from torchfgp.errors import ConvergenceWarning, InputError
 
 _POINTS, _MOST_POINTS = 2048, 2**15

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, as_tensor
 from torchfgp._support import listing
-from torchfgp.calibration.terms import is_on_site
-from torchfgp.emulators.inputs import match_columns
-from torchfgp.emulators.outputs import OutputSpace
-from torchfgp.emulators.scaling import is_field
+from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.ensemble.inputs import match_columns
+from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.scaling import is_field
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 
 _SHORT = 24  # outputs without coords that are this few are separate quantities

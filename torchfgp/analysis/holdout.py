@@ -19,10 +19,10 @@ from torchfgp.analysis._ensemble import (
     whole_ensemble,
 )
 from torchfgp.analysis.validation import HeldOut, Validation
-from torchfgp.calibration.terms import is_on_site
-from torchfgp.emulators.outputs import OutputSpace
+from torchfgp.calibration.likelihood.term import is_on_site
 from torchfgp.emulators.prediction import Prediction
-from torchfgp.emulators.runs import distinct
+from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.runs import distinct
 from torchfgp.errors import ConvergenceWarning, DataWarning, InputError
 
 _FOLDS, _MOST_GROUP_FOLDS = 5, 10

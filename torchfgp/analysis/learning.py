@@ -13,7 +13,7 @@ from torchfgp._support import progress, warn
 from torchfgp.analysis._ensemble import json_number, nan_variance, refitted, refitting, text_table, whole_ensemble
 from torchfgp.analysis.holdout import validate
 from torchfgp.analysis.validation import Validation
-from torchfgp.emulators.runs import distinct
+from torchfgp.ensemble.runs import distinct
 from torchfgp.errors import ConvergenceWarning, InputError
 
 _SIZES, _SMALLEST, _MOST_HELD_OUT = 5, 8, 500

@@ -27,7 +27,7 @@ from torchfgp.analysis.plots.posterior import plot_marginals, plot_pairs, plot_t
 from torchfgp.analysis.sensitivity import Sobol
 from torchfgp.analysis.validation import Validation
 from torchfgp.calibration import Posterior
-from torchfgp.calibration.terms import is_on_site
+from torchfgp.calibration.likelihood.term import is_on_site
 from torchfgp.errors import FileError, InputError
 
 _DPI = 160

@@ -1,8 +1,8 @@
 """Calibration and history matching: which simulator inputs explain the measurements; see docs/calibration.md."""
 
 from torchfgp.calibration.discrepancy import Discrepancy
-from torchfgp.calibration.fit import calibrate
 from torchfgp.calibration.history import Wave, history_match
+from torchfgp.calibration.inference import calibrate
 from torchfgp.calibration.observations import Observations
 from torchfgp.calibration.on_site_modular import leave_one_site_out, optimize_on_site, sample_on_site
 from torchfgp.calibration.posterior import Posterior

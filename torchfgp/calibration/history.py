@@ -13,12 +13,12 @@ from torchfgp import _storage
 from torchfgp._checks import as_numpy, as_tensor, generator, require_count, require_finite
 from torchfgp._support import listing, warn
 from torchfgp.calibration.arrays import tensor
-from torchfgp.calibration.emulated import EmulatedTerm
-from torchfgp.calibration.experiments import joined
+from torchfgp.calibration.likelihood.basis import EmulatedTerm
+from torchfgp.calibration.likelihood.measurements import joined
+from torchfgp.calibration.likelihood.term import MEMORY
 from torchfgp.calibration.plan import read_plan
 from torchfgp.calibration.problem import Problem
-from torchfgp.calibration.terms import MEMORY
-from torchfgp.emulators.inputs import match_columns
+from torchfgp.ensemble.inputs import match_columns
 from torchfgp.errors import DataWarning, InputError
 
 _PARTICLES = 1000

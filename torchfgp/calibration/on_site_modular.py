@@ -10,14 +10,14 @@ from torch import Tensor
 from torchfgp._checks import as_numpy, generator, require_choice, require_count
 from torchfgp._support import progress
 from torchfgp.calibration.arrays import tensor
-from torchfgp.calibration.on_site import OnSiteTerm, log_normal_density
+from torchfgp.calibration.likelihood.on_site import OnSiteTerm, log_normal_density
+from torchfgp.calibration.likelihood.term import MEMORY, is_on_site
 from torchfgp.calibration.posterior import FilePath, Posterior, solve
 from torchfgp.calibration.prediction import Mixture
 from torchfgp.calibration.problem import Problem
-from torchfgp.calibration.terms import MEMORY, is_on_site
 from torchfgp.errors import InputError, NumericalError
 from torchfgp.gp import WeightModel, kernels
-from torchfgp.gp.optimize import Minimum, minimize
+from torchfgp.gp.estimation.optimize import Minimum, minimize
 from torchfgp.sampling import SAMPLERS, Mode
 
 _SCREENED = 32  # draws from the prior, of which each restart takes the best

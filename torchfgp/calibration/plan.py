@@ -12,10 +12,10 @@ from torchfgp._checks import as_numpy, as_tensor, require_count
 from torchfgp._storage import stored
 from torchfgp._support import did_you_mean, listing
 from torchfgp.calibration.discrepancy import read_discrepancy
-from torchfgp.calibration.experiments import positions
+from torchfgp.calibration.likelihood.measurements import positions
+from torchfgp.calibration.likelihood.term import is_on_site
 from torchfgp.calibration.observations import Observations
 from torchfgp.calibration.priors import Builtin, UserPrior, read_prior
-from torchfgp.calibration.terms import is_on_site
 from torchfgp.emulators.base import BaseEmulator
 from torchfgp.errors import InputError
 

@@ -13,9 +13,9 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, generator, require_finite
 from torchfgp._parallel import run_tasks
 from torchfgp._support import did_you_mean, listing, load_pyro, warn
 from torchfgp.calibration.arrays import Array, Constants, namespace, tensor
+from torchfgp.calibration.likelihood.term import MEMORY, Setup, build_term, is_on_site
 from torchfgp.calibration.plan import Plan, read_plan
 from torchfgp.calibration.priors import Builtin, JointPrior, UserPrior, selector
-from torchfgp.calibration.terms import MEMORY, Setup, build_term, is_on_site
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Target
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from torchfgp._checks import column_names, require_memory, require_shapes
 from torchfgp._storage import stored
 from torchfgp._support import listing, warn
-from torchfgp.emulators.assessment import _coverage
-from torchfgp.emulators.inputs import InputSpace
-from torchfgp.emulators.missing import fill_from_ensemble
-from torchfgp.emulators.outputs import OutputSpace, read_coords
-from torchfgp.emulators.runs import Runs, contrasts, distinct, merge, read_ensemble
+from torchfgp.emulators.grouped.assessment import _coverage
+from torchfgp.emulators.intervals import calibrated
 from torchfgp.emulators.summary import Summary
-from torchfgp.emulators.transforms import Transform
-from torchfgp.emulators.variance import calibrated
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.missing import fill_from_ensemble
+from torchfgp.ensemble.outputs import OutputSpace, read_coords
+from torchfgp.ensemble.runs import Runs, contrasts, distinct, merge, read_ensemble
+from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import DataWarning, InputError
 
 SCALINGS = ("each", "overall")

@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from torchfgp._checks import generator, require_count, require_fraction, require_memory
-from torchfgp.emulators.outputs import OutputSpace
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError
 
 

@@ -1,8 +1,8 @@
 """Kernels, local and exact Gaussian processes, and the estimation of their hyperparameters."""
 
+from torchfgp.gp.estimation.subsets import SubsetEstimator
+from torchfgp.gp.estimation.vecchia import VecchiaEstimator
 from torchfgp.gp.group import Group
 from torchfgp.gp.model import WeightModel
-from torchfgp.gp.subsets import SubsetEstimator
-from torchfgp.gp.vecchia import VecchiaEstimator
 
 __all__ = ["Group", "SubsetEstimator", "VecchiaEstimator", "WeightModel"]

@@ -13,10 +13,10 @@ from torch import Tensor
 from torchfgp._checks import as_numpy, require_choice, require_count, require_shapes
 from torchfgp._storage import stored
 from torchfgp.errors import InputError, NumericalError
-from torchfgp.gp import local, local_fast
-from torchfgp.gp.exact import ExactFactors
 from torchfgp.gp.group import Group, on_fast_path, settings
 from torchfgp.gp.linalg import report_jitter
+from torchfgp.gp.solvers import local, local_fast
+from torchfgp.gp.solvers.exact import ExactFactors
 from torchfgp.neighbors import SEARCHES, NeighborIndex
 
 BACKENDS = ("auto", "torch")

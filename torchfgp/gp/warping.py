@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
-from torchfgp.gp.conditionals import WIDEST, Conditionals, parameters, with_parameters
+from torchfgp.gp.estimation.leave_one_out import WIDEST, Conditionals, parameters, with_parameters
+from torchfgp.gp.estimation.optimize import minimize
 from torchfgp.gp.group import Group
-from torchfgp.gp.optimize import minimize
 
 _BENDS = np.arange(2.0, 15.5, 0.5)
 _WIDEST_GAP = 0.25  # the share of a warped input that its three outermost values may take up

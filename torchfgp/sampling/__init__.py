@@ -1,6 +1,6 @@
 """Samplers and optimisers for any batched log-density; see docs/samplers.md."""
 
-from torchfgp.sampling import proposal  # noqa: F401 (registers its classes, so that saved runs load)
+from torchfgp.sampling.auto import proposal  # noqa: F401 (registers its classes, so that saved runs load)
 from torchfgp.sampling.diagnostics import ess, rhat, tail_ess
 from torchfgp.sampling.driver import SAMPLERS, extend, sample
 from torchfgp.sampling.mode import Mode, find_mode

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr, softmax
 
 from torchfgp.sampling.algorithm import cholesky, spread
-from torchfgp.sampling.mixture import Mixture
+from torchfgp.sampling.auto.mixture import Mixture
 from torchfgp.sampling.target import Evaluator
 
 _BATCHES, _BATCH = 8, 512

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfgp.acquisition.weighting import LEAST_NUGGET
+from torchfgp.acquisition.criteria.weighting import LEAST_NUGGET
 from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.kernels import correlation
 from torchfgp.gp.linalg import add_diagonal, cholesky

@@ -7,11 +7,11 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from torchfgp.acquisition.botorch.model import EmulatorModel, to_unit
-from torchfgp.acquisition.criteria import SAME_RUN, Criterion, finished_runs, make_criterion, unfinished_runs
-from torchfgp.acquisition.maximin import Maximin as Spacing
+from torchfgp.acquisition.criteria.criterion import SAME_RUN, Criterion, finished_runs, make_criterion, unfinished_runs
+from torchfgp.acquisition.criteria.maximin import Maximin as Spacing
+from torchfgp.acquisition.criteria.weighting import LEAST_NUGGET, Weighting
 from torchfgp.acquisition.region import Feasible, Region, read_bounds
 from torchfgp.acquisition.suggestion import integration_points
-from torchfgp.acquisition.weighting import LEAST_NUGGET, Weighting
 from torchfgp.errors import InputError
 
 _ONE_AT_A_TIME = "pass sequential=True, or q=1 with the earlier picks as X_pending"

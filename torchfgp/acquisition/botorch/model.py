@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_tensor, require_finite
 from torchfgp.acquisition.botorch.covariance import JointWeights, joint_weights
-from torchfgp.acquisition.criteria import require_emulator
+from torchfgp.acquisition.criteria.criterion import require_emulator
 from torchfgp.emulators import Prediction
 from torchfgp.errors import InputError
 from torchfgp.gp.linalg import add_diagonal, cholesky

@@ -14,8 +14,8 @@ from torchfgp.analysis.plots.checks import require_result
 from torchfgp.analysis.plots.measurements import Measured, Units, experiments
 from torchfgp.bases.interpolation import interpolation_matrix
 from torchfgp.calibration import Posterior
-from torchfgp.calibration.terms import is_on_site
-from torchfgp.emulators.outputs import OutputSpace
+from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError
 
 _DRAWS = 128

@@ -11,8 +11,8 @@ from torchfgp.analysis._ensemble import Domain, outputs_of, read_runs, remembere
 from torchfgp.analysis.plots import drawing as draw
 from torchfgp.analysis.plots.canvas import BLUE, COLORS, GREY, INK, RED, evenly, legend, panels, plain, single, title
 from torchfgp.analysis.plots.measurements import Units, experiments
-from torchfgp.calibration.terms import is_on_site
-from torchfgp.emulators.outputs import read_coords
+from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.ensemble.outputs import read_coords
 from torchfgp.errors import InputError
 
 _MOST_BANDS = len(COLORS)

@@ -6,9 +6,9 @@ import numpy as np
 
 from torchfgp._checks import as_numpy
 from torchfgp.analysis._ensemble import Domain, nan_variance, remembered
-from torchfgp.calibration.experiments import _grid_points
+from torchfgp.calibration.likelihood.measurements import _grid_points
 from torchfgp.calibration.observations import Observations
-from torchfgp.emulators.outputs import OutputSpace
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError
 
 

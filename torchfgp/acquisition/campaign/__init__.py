@@ -1,0 +1,1 @@
+"""Driving a simulator: design, run, fit, suggest, and again."""

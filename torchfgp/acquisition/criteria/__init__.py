@@ -1,0 +1,1 @@
+"""What makes a run worth doing: the criteria by which `suggest` ranks candidates."""

@@ -1,0 +1,1 @@
+"""`BayesianEmulator`: hyperparameters that are sampled, with a Gaussian process for each weight."""

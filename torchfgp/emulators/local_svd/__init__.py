@@ -1,0 +1,1 @@
+"""`LocalSVDEmulator`: a basis and a model for each query (Zhang, Lin and Ranjan)."""

@@ -1,0 +1,290 @@
+"""Local SVD-based GPs (Zhang, Lin and Ranjan): a neighbourhood, a basis and hyperparameters for each query."""
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchfgp._checks import (
+    Device,
+    column_names,
+    generator,
+    require_choice,
+    require_count,
+    require_device,
+    require_fraction,
+    require_memory,
+    require_shapes,
+)
+from torchfgp._parallel import require_executor, run_tasks
+from torchfgp._storage import stored
+from torchfgp._support import listing, progress, warn
+from torchfgp.emulators.base import BaseEmulator
+from torchfgp.emulators.local_svd.fitting import Decomposition, SVDFit
+from torchfgp.emulators.prediction import Prediction
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.outputs import OutputSpace, read_coords
+from torchfgp.ensemble.runs import contrasts, distinct, merge, read_ensemble
+from torchfgp.errors import DataWarning, InputError
+from torchfgp.gp import kernels
+from torchfgp.gp.solvers import greedy
+from torchfgp.neighbors import NeighborIndex
+
+SELECTIONS = ("greedy", "nearest")
+_QUERIES_AT_ONCE, _NUMBERS_AT_ONCE = 256, 2**23
+_SCALING_RUNS = 256
+_ROUGH = 0.3  # the tolerance, in log density, of fits that only steer the search
+
+
+class Neighborhoods(NamedTuple):
+    """What each of Q queries was given."""
+
+    rows: Tensor  # (Q, m) rows of the `x` given to `fit`, in the order chosen
+    components: Tensor  # (Q,) how many singular vectors were kept
+    scales: Tensor  # (Q, R, d) each one's reciprocal ranges in the unit cube; NaN past `components`
+
+
+@stored("emulators.LocalRuns")
+@dataclass(frozen=True, eq=False)
+class LocalRuns:
+    """Distinct complete runs: unit-cube inputs (n, d), outputs (n, D), and their rows (n,) in the user's arrays.
+
+    `centre` (D,) is the ensemble's mean output. `scales` (d,) define the space in which neighbours are sought and the
+    lengthscale prior is set.
+    """
+
+    x: Tensor
+    y: Tensor
+    rows: Tensor
+    centre: Tensor
+    scales: Tensor
+
+    def __post_init__(self) -> None:
+        n, d = len(self.rows), len(self.scales)
+        require_shapes("LocalRuns", x=(self.x, (n, d)), y=(self.y, (n, len(self.centre))), scales=(self.scales, (d,)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def decomposed(self, rows: Tensor, threshold: float) -> Decomposition:
+        """The SVD of each set of runs (Q, m)."""
+        outputs = self.y.index_select(0, rows.flatten()).sub_(self.centre)
+        return Decomposition.of(outputs.unflatten(0, rows.shape), threshold)
+
+    @cached_property
+    def index(self) -> NeighborIndex:
+        return NeighborIndex(self.x, self.scales[None])
+
+    @cached_property
+    def scaled(self) -> Tensor:
+        return self.x * self.scales
+
+    @cached_property
+    def widest(self) -> float:
+        """The squared diagonal of the box that the scaled runs span."""
+        return float(self.scaled.amax(0).square().sum())
+
+
+@stored("emulators.LocalSVDEmulator")
+class LocalSVDEmulator(BaseEmulator):
+    """An emulator that builds a small SVD-based GP around each query, so `predict` does nearly all of the work.
+
+    Args:
+        neighbors: Runs in each neighbourhood.
+        start: How many of them are simply the nearest; by default half.
+        selection: "greedy" adds the rest one at a time by the J-criterion (lasvdGP); "nearest" takes the nearest
+            runs throughout (knnsvdGP).
+        candidates: How many of the nearest runs the greedy search looks at.
+        refit: Runs added between fits of the basis and the hyperparameters; the paper's Algorithm 2 has 1.
+        threshold: The share of the sum of the singular values that each basis keeps.
+        kernel: "gaussian", "matern72", "matern52", "matern32" or "matern12".
+        nugget: Added to the diagonal of every correlation matrix.
+        scaled: Whether to stretch each input by its global effect on the outputs before seeking neighbours.
+        seed: Picks the runs that estimate those effects.
+        device: Where to compute; by default where the data are.
+        executor: A Dask client or a `concurrent.futures` executor, over which blocks of queries are spread.
+    """
+
+    _learned = ("inputs_", "outputs_", "local_runs_")
+    inputs_: InputSpace
+    outputs_: OutputSpace
+    local_runs_: LocalRuns
+
+    def __init__(
+        self,
+        *,
+        neighbors: int = 50,
+        start: int | None = None,
+        selection: str = "greedy",
+        candidates: int = 1000,
+        refit: int = 5,
+        threshold: float = 0.95,
+        kernel: str = "gaussian",
+        nugget: float = 1e-6,
+        scaled: bool = False,
+        seed: int = 0,
+        device: Device = None,
+        executor: Any = None,
+    ) -> None:
+        self.neighbors = require_count(neighbors, "neighbors", 2)
+        self.start = None if start is None else require_count(start, "start", 2)
+        if self.start is not None and self.start > neighbors:
+            raise InputError(f"start={start} exceeds neighbors={neighbors}; it counts the first of those neighbours")
+        self.selection = require_choice(selection, "selection", SELECTIONS)
+        self.candidates = require_count(candidates, "candidates", neighbors if selection == "greedy" else 1)
+        self.refit, self.threshold = require_count(refit, "refit"), require_fraction(threshold, "threshold")
+        self.kernel = require_choice(kernel, "kernel", kernels.NAMES)
+        if not isinstance(nugget, numbers.Real) or not 1e-12 <= nugget <= 100:
+            raise InputError(f"nugget must be a number from 1e-12 to 100, such as 1e-6, not {nugget!r}")
+        if scaled not in (True, False):
+            raise InputError(f"scaled must be True or False, not {scaled!r}")
+        self.nugget: float = float(nugget)
+        self.scaled: bool = bool(scaled)
+        self.seed: int = require_count(seed, "seed", 0)
+        self.device: Device = require_device(device)
+        self.executor: Any = require_executor(executor)
+
+    def fit(self, x: Any, y: Any, coords: Any = None) -> Self:
+        """Check and keep inputs (runs, inputs) and outputs (runs, *shape), whose locations are `coords`.
+
+        Runs with any NaN output are left out, and repeated runs are averaged.
+        """
+        ensemble = read_ensemble(x, y, device=self.device)
+        design, complete = ensemble.x, torch.from_numpy(~ensemble.partial).to(ensemble.x.device)
+        require_memory(2 * math.prod(ensemble.y.shape), "keeping every run", "use Emulator", design.device)
+        rows = sorted(set(range(len(design) + len(ensemble.failed_rows))) - set(ensemble.failed_rows))
+        given = torch.tensor(rows, dtype=torch.int64, device=design.device)
+        if complete.sum() < 2:
+            raise InputError("y has fewer than two runs without NaN; use Emulator, which can use partial runs")
+        if not complete.all():
+            partial = given[~complete].tolist()
+            warn(f"{len(partial)} run(s) lack some outputs and are left out: row(s) {listing(partial)}", DataWarning)
+        inputs, mean = InputSpace.of(design[complete], column_names(x)), ensemble.moments.mean
+        unit, outputs = inputs.to_unit(design[complete]), ensemble.y.whole()[complete]
+        first, site = distinct(unit)
+        averages, counts = merge(outputs, site)
+        noise = contrasts(outputs, averages, counts, site)
+        runs = LocalRuns(unit[first], averages, given[complete][first], mean, unit.new_ones(unit.shape[1]))
+        runs = dataclasses.replace(runs, scales=self._global_scales(runs)) if self.scaled else runs
+        points, varies = read_coords(coords, ensemble.shape, design.device), (ensemble.moments.variance > 0).double()
+        residual = torch.zeros_like(mean) if noise is None else noise.square().mean(0)
+        space = OutputSpace(
+            ensemble.shape, mean, mean.new_zeros(0, len(mean)), residual, varies, coords=points, names=ensemble.names
+        )
+        self.inputs_, self.outputs_, self.local_runs_ = inputs, space, runs
+        return self
+
+    def predict(self, x: Any, coords: Any = None) -> Prediction:
+        """The normal predictive distribution (equation 9) at inputs (Q, d), on the fitted grid or at `coords`."""
+        unit, fitted = self.inputs_.queries(x).detach(), self.outputs_
+        outputs = fitted.at(coords)
+        size = len(unit) * max(len(fitted.mean), len(outputs.mean))
+        require_memory(16 * size, f"a basis for each of {len(unit):,} queries", "predict in blocks", unit.device)
+        mean, variance, basis, residual = self._in_blocks(_predict, unit)
+        if coords is not None:
+            basis = dataclasses.replace(fitted, basis=basis.flatten(0, 1)).at(coords).basis.unflatten(0, mean.shape)
+        residual = residual[:, None] + (outputs.residual_variance if outputs.residual_variance.any() else 0)
+        if coords is not None and not fitted.inflation.all():
+            # Towards a constant output the basis fades already, so only the residual may fade with the mask.
+            residual = residual * outputs.inflation
+            outputs = dataclasses.replace(outputs, inflation=(outputs.inflation > 0).double())
+        return Prediction(outputs, mean, variance, local=(outputs.mean.expand(len(unit), -1), basis, residual))
+
+    def neighborhoods(self, x: Any) -> Neighborhoods:
+        """The runs, the number of components and the scales that `predict` uses at inputs (Q, d)."""
+        rows, components, scales = self._in_blocks(_describe, self.inputs_.queries(x).detach())
+        unused = torch.arange(scales.shape[1], device=rows.device) >= components[:, None]
+        return Neighborhoods(self.local_runs_.rows[rows], components, scales.masked_fill(unused[..., None], math.nan))
+
+    def summary(self) -> str:
+        """A few lines on the ensemble and the method."""
+        runs, sizes = self.local_runs_, self._sizes()
+        search = f"the {sizes[-1]} nearest runs"
+        if len(sizes) > 1:
+            search = f"the {sizes[0]} nearest runs, grown greedily to {sizes[-1]} with a fit after every {self.refit}"
+        lines = [
+            f"LocalSVDEmulator: {len(runs.x):,} runs, {runs.x.shape[1]} input(s), {runs.y.shape[1]:,} output(s)",
+            f"Neighbourhood: {search}",
+            f"Basis: {100 * self.threshold:.8g}% of the sum of each neighbourhood's singular values",
+            f"Kernel: {self.kernel}, with nugget {self.nugget:g}",
+        ]
+        if self.scaled:
+            pairs = zip(self.inputs_.labels, runs.scales.tolist(), strict=True)
+            lines.append("Input scales: " + ", ".join(f"{label} {scale:.3g}" for label, scale in pairs))
+        return "\n".join(lines)
+
+    def _global_scales(self, runs: LocalRuns) -> Tensor:
+        """Each input's root mean square effect (d,) under one SVD-based GP on a sample of runs; the largest is 1."""
+        sample = generator(self.seed, 41).permutation(len(runs.x))[:_SCALING_RUNS]
+        rows = torch.from_numpy(sample).to(runs.x.device)[None]
+        parts = runs.decomposed(rows, self.threshold)
+        if not parts.singular.any():
+            return runs.scales
+        # A rough kernel, so that a sample this sparse still tells the inputs apart.
+        gps = SVDFit.of(runs.x, rows, parts, "matern52", max(self.nugget, 1e-4), runs.widest).criterion()
+        effects = (gps.importance @ gps.scales.square()).sqrt() * runs.x.any(0)
+        return (effects / effects.max()).clamp_min(1e-3)
+
+    def _sizes(self) -> list[int]:
+        """The neighbourhood's size at each fit."""
+        runs = len(self.local_runs_.x)
+        first = self.start or max(2, -(-self.neighbors // 2))
+        if self.selection == "nearest" or runs <= self.neighbors:
+            return [min(runs, self.neighbors)]
+        return [*range(first, self.neighbors, self.refit), self.neighbors]
+
+    def _local_fit(self, unit: Tensor) -> tuple[SVDFit, Tensor]:
+        """Algorithm 2 for a block of queries (Q, d): their last fit, and its runs (Q, m)."""
+        runs, sizes, fit = self.local_runs_, self._sizes(), None
+        pool = runs.index.search(unit, min(len(runs.x), self.candidates) if len(sizes) > 1 else sizes[0])[0]
+        offsets = runs.scaled[pool] - (unit * runs.scales)[:, None]
+        chosen = torch.arange(sizes[0], device=unit.device).expand(len(unit), -1)
+        for size in sizes:
+            chosen = chosen if fit is None else greedy.grow(offsets, chosen, size, fit.criterion())
+            rows = pool.gather(1, chosen)
+            parts, tolerance = runs.decomposed(rows, self.threshold), 0.02 if size == sizes[-1] else _ROUGH
+            fit = SVDFit.of(
+                runs.scaled, rows, parts, self.kernel, self.nugget, runs.widest, previous=fit, tolerance=tolerance
+            )
+        assert fit is not None
+        return fit, rows
+
+    def _in_blocks(self, work: Any, unit: Tensor) -> list[Tensor]:
+        """Join the tensors of `work(emulator, block)`, padding their second axis with zeros."""
+        runs, m = self.local_runs_, self._sizes()[-1]
+        held = m * (2 * runs.y.shape[1] + 16 * m) + self.candidates * (runs.x.shape[1] + (0 if unit.is_cpu else 8 * m))
+        step = max(1, min(_QUERIES_AT_ONCE, _NUMBERS_AT_ONCE * (1 if unit.is_cpu else 16) // held))
+        blocks = [block.clone() for block in (unit if len(unit) else runs.x[:1]).split(step)]
+        # A copy without the executor, which cannot be sent to its own workers.
+        shared, results = self._from_state(self._state()), []
+        with progress("Fitting local models", len(blocks)) as bar:
+            for result in run_tasks(self.executor, work, shared, blocks):
+                results.append(result)
+                bar.update()
+        return [_joined(column)[: len(unit)] for column in zip(*results, strict=True)]
+
+
+def _predict(emulator: LocalSVDEmulator, unit: Tensor) -> tuple[Tensor, ...]:
+    fit = emulator._local_fit(unit)[0]
+    mean, variance = fit.moments(unit * emulator.local_runs_.scales)
+    return mean, variance, fit.parts.basis(), fit.parts.residual_variance
+
+
+def _describe(emulator: LocalSVDEmulator, unit: Tensor) -> tuple[Tensor, ...]:
+    fit, rows = emulator._local_fit(unit)
+    scales = unit.new_zeros(*fit.parts.kept.shape, unit.shape[1])
+    scales[fit.owner, fit.component] = fit.scales * emulator.local_runs_.scales
+    return rows, fit.parts.kept.sum(1), scales
+
+
+def _joined(blocks: tuple[Tensor, ...]) -> Tensor:
+    if blocks[0].ndim == 1 or len(blocks) == 1:
+        return torch.cat(blocks)
+    width = max(block.shape[1] for block in blocks)
+    pads = [(0, 0) * (block.ndim - 2) + (0, width - block.shape[1]) for block in blocks]
+    return torch.cat([torch.nn.functional.pad(block, pad) for block, pad in zip(blocks, pads, strict=True)])

@@ -1,0 +1,1 @@
+"""`SeparableEmulator`: a covariance that is a product over inputs and outputs (Bowman and Woods)."""

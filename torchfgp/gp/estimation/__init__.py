@@ -1,0 +1,1 @@
+"""Ways to estimate the scales and nuggets of Gaussian processes."""

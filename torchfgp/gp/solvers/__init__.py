@@ -1,0 +1,1 @@
+"""Means, variances and factors of Gaussian processes whose hyperparameters are given."""

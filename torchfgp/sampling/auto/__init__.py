@@ -1,0 +1,1 @@
+"""The automatic sampler: annealing finds the mass, and chains then share one learnt proposal."""
