@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchfgp._parallel import is_forked
 from torchfgp._support import did_you_mean, listing
+from torchfgp._types import Device
 from torchfgp.errors import InputError, TooLargeError
 
-Device = str | torch.device | None
 CPU = torch.device("cpu")
 
 

@@ -20,7 +20,7 @@ from torchfgp._support import atomic_path
 from torchfgp._version import VERSION
 from torchfgp.errors import FileError, InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("gp", "bases", "sampling", "emulators", "calibration", "acquisition")
 _classes: dict[str, type] = {}
 _names: dict[type, str] = {}

@@ -13,6 +13,7 @@ __all__ = [
     "TooLargeError",
     "TorchfgpError",
     "TorchfgpWarning",
+    "UnsupportedError",
 ]
 
 
@@ -26,6 +27,10 @@ class InputError(TorchfgpError, ValueError):
 
 class FileError(InputError):
     """A file is missing, malformed, ambiguous or too large; the message names the file and the cause."""
+
+
+class UnsupportedError(InputError):
+    """An emulator lacks an ability that was asked of it; the message names one that has it."""
 
 
 class NotFittedError(TorchfgpError, AttributeError):

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, as_tensor
 from torchfgp._support import listing
-from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.emulators.base import has_ability
 from torchfgp.ensemble.inputs import match_columns
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.scaling import is_field
@@ -47,7 +47,7 @@ def require_emulator(emulator: Any) -> Any:
 
 def outputs_of(emulator: Any) -> OutputSpace:
     """An emulator's output space. On-site surrogates have one output for each site."""
-    if not is_on_site(require_emulator(emulator)):
+    if not has_ability(require_emulator(emulator), "sites"):
         return emulator.outputs_
     zeros = emulator.sites_.new_zeros(len(emulator.sites_))
     names = [f"site {site}" for site in range(len(zeros))]
@@ -56,7 +56,7 @@ def outputs_of(emulator: Any) -> OutputSpace:
 
 def require_ensemble(emulator: Any) -> Any:
     """An emulator that was fitted to one table of runs."""
-    if is_on_site(require_emulator(emulator)):
+    if has_ability(require_emulator(emulator), "sites"):
         raise InputError(
             "this needs one ensemble for all outputs, but an OnSiteEmulator has separate runs at each site"
         )
@@ -160,7 +160,9 @@ class Domain:
     @classmethod
     def of_emulator(cls, emulator: Any, outputs: OutputSpace | None = None) -> "Domain":
         """The layout of an emulator's outputs, or of the same at other points."""
-        return cls.of(outputs or outputs_of(emulator), None if is_on_site(emulator) else remembered(emulator).y)
+        return cls.of(
+            outputs or outputs_of(emulator), None if has_ability(emulator, "sites") else remembered(emulator).y
+        )
 
     def label(self, output: int) -> str:
         """An output's name, or its position."""

@@ -19,7 +19,7 @@ from torchfgp.analysis._ensemble import (
     whole_ensemble,
 )
 from torchfgp.analysis.validation import HeldOut, Validation
-from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.emulators.base import has_ability
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.runs import distinct
@@ -59,7 +59,7 @@ def cross_validate(
     """
     outputs, level, runs = outputs_of(emulator), require_fraction(level, "level"), require_count(runs, "runs")
     folds, random = None if folds is None else require_count(folds, "folds", 2), generator(seed, 60)
-    if is_on_site(emulator) and all(option is None for option in (x, y, folds, groups)):
+    if has_ability(emulator, "sites") and all(option is None for option in (x, y, folds, groups)):
         return _on_site(emulator, runs, level, random)
     one_out = folds is None and groups is None and hasattr(getattr(emulator, "model_", None), "leave_one_out")
     data = remembered(emulator) if one_out and x is None and y is None else whole_ensemble(emulator, x, y)
@@ -93,7 +93,7 @@ def validate(emulator: Any, x: Any, y: Any, *, coords: Any = None, level: float 
     outputs, level = outputs_of(emulator).at(coords), require_fraction(level, "level")
     data, caveat = read_runs(emulator, x, y, outputs), ""
     _require_room(len(data.x), data)
-    if seen := [] if is_on_site(emulator) else data.rows[as_numpy(_sites(emulator, data.x) >= 0)].tolist():
+    if seen := [] if has_ability(emulator, "sites") else data.rows[as_numpy(_sites(emulator, data.x) >= 0)].tolist():
         caveat = f"{len(seen)} of the test runs have the inputs of runs in the fit, which can flatter the scores."
         warn(f"row(s) {listing(seen)} of x were in the fit; use cross_validate to score those runs", DataWarning)
     predicted = emulator.predict(data.x) if coords is None else emulator.predict(data.x, coords)
@@ -134,7 +134,7 @@ def _caveat(emulator: Any) -> str:
         "Leave-one-out keeps the hyperparameters and any basis, which were chosen with these runs, so its errors can "
         "be too small. "
         + ("The intervals were scaled to cover such errors, so this coverage is no independent check. " * calibrated)
-        + f"{'A test set gives' if is_on_site(emulator) else 'Folds or a test set give'} independent figures."
+        + f"{'A test set gives' if has_ability(emulator, 'sites') else 'Folds or a test set give'} independent figures."
     )
 
 

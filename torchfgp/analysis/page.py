@@ -27,7 +27,7 @@ from torchfgp.analysis.plots.posterior import plot_marginals, plot_pairs, plot_t
 from torchfgp.analysis.sensitivity import Sobol
 from torchfgp.analysis.validation import Validation
 from torchfgp.calibration import Posterior
-from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.emulators.base import has_ability
 from torchfgp.errors import FileError, InputError
 
 _DPI = 160
@@ -207,7 +207,7 @@ def _emulator(emulator: Any, observations: Any, suffix: str) -> Section:
     table = [re.split(r"\s{2,}|: ", line, maxsplit=1) for line in summary.splitlines()]  # a label, then its value
     text = "What the fit chose. Any scores here are the fit's own estimates, and may differ from the validation's."
     section, kind = Section(f"emulator{suffix}", f"Emulator {suffix[1:]}".strip(), text, table), None
-    if not is_on_site(emulator):
+    if not has_ability(emulator, "sites"):
         kind = Domain.of_emulator(emulator).kind
         caption = "The mean of the simulator's runs." if kind == "field" else "The simulator's runs."
         if observations is not None and kind != "field":

@@ -11,10 +11,11 @@ from torchfgp._checks import as_numpy, generator, require_choice, require_count
 from torchfgp._support import progress
 from torchfgp.calibration.arrays import tensor
 from torchfgp.calibration.likelihood.on_site import OnSiteTerm, log_normal_density
-from torchfgp.calibration.likelihood.term import MEMORY, is_on_site
+from torchfgp.calibration.likelihood.term import MEMORY
 from torchfgp.calibration.posterior import FilePath, Posterior, solve
 from torchfgp.calibration.prediction import Mixture
 from torchfgp.calibration.problem import Problem
+from torchfgp.emulators.base import has_ability
 from torchfgp.errors import InputError, NumericalError
 from torchfgp.gp import WeightModel, kernels
 from torchfgp.gp.estimation.optimize import Minimum, minimize
@@ -47,7 +48,7 @@ def optimize_on_site(
         A point estimate, as from `calibrate(..., sampler="map")`. `problem.constrain(run.restarts)` gives where each
         restart ended, best first, and `run.restart_density` their log-densities.
     """
-    if not is_on_site(emulator):
+    if not has_ability(emulator, "sites"):
         raise InputError(f"emulator must be an OnSiteEmulator, not a {type(emulator).__name__}; use calibrate")
     restarts, rng = require_count(restarts, "restarts"), generator(seed, 53)
     problem = Problem(emulator, observations, priors=priors, fixed=fixed, discrepancy=discrepancy)

@@ -13,10 +13,9 @@ from torchfgp._storage import stored
 from torchfgp._support import did_you_mean, listing
 from torchfgp.calibration.discrepancy import read_discrepancy
 from torchfgp.calibration.likelihood.measurements import positions
-from torchfgp.calibration.likelihood.term import is_on_site
 from torchfgp.calibration.observations import Observations
 from torchfgp.calibration.priors import Builtin, UserPrior, read_prior
-from torchfgp.emulators.base import BaseEmulator
+from torchfgp.emulators.base import BaseEmulator, has_ability
 from torchfgp.errors import InputError
 
 
@@ -63,7 +62,9 @@ def read_plan(
         discrepancy = [discrepancy] * len(emulators)
     if len(discrepancy) != len(emulators):
         raise InputError(f"discrepancy lists {len(discrepancy)} choices for {len(emulators)} emulators; give one each")
-    choices = [d if is_on_site(e) else read_discrepancy(d) for e, d in zip(emulators, discrepancy, strict=True)]
+    choices = [
+        d if has_ability(e, "sites") else read_discrepancy(d) for e, d in zip(emulators, discrepancy, strict=True)
+    ]
     labels = list(dict.fromkeys(label for item in emulators for label in item.inputs_.labels))
     held = {_name(key, labels, "fixed"): _number(key, value) for key, value in _mapping(fixed, "fixed").items()}
     names = _parameters(parameters, labels, held, emulators, batches)
@@ -81,7 +82,7 @@ def _snapshot(emulator: Any) -> Any:
     """A shallow copy, which a later `fit` or `update` of the user's emulator leaves alone."""
     if isinstance(emulator, BaseEmulator):
         _ = emulator.inputs_  # says so if it is not fitted
-    if not hasattr(emulator, "inputs_") or not (is_on_site(emulator) or hasattr(emulator, "model_")):
+    if not hasattr(emulator, "inputs_") or not (has_ability(emulator, "sites") or hasattr(emulator, "model_")):
         if isinstance(emulator, BaseEmulator):
             raise InputError(
                 f"a {type(emulator).__name__} has no basis common to all queries, so it cannot be calibrated; "
@@ -155,7 +156,7 @@ def _parameters(
 
 def _measured(emulator: Any, observations: Observations) -> list[str]:
     """The inputs that the columns of x name."""
-    labels = [] if is_on_site(emulator) else emulator.inputs_.labels
+    labels = [] if has_ability(emulator, "sites") else emulator.inputs_.labels
     found = positions(labels, observations.x_names or [])
     return [label for label, index in zip(labels, found, strict=True) if index is not None]
 
@@ -164,7 +165,7 @@ def _unmeasured(emulator: Any, observations: Observations, held: dict[str, float
     """The inputs that are parameters by default. One that never varies in the ensemble is held at its value."""
     inputs = emulator.inputs_
     labels = inputs.labels
-    if observations.x is not None and not is_on_site(emulator):
+    if observations.x is not None and not has_ability(emulator, "sites"):
         controls = _measured(emulator, observations)
         labels = [label for label in labels if label not in controls]
         if len(labels) == len(inputs.labels):

@@ -13,9 +13,10 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, generator, require_finite
 from torchfgp._parallel import run_tasks
 from torchfgp._support import did_you_mean, listing, load_pyro, warn
 from torchfgp.calibration.arrays import Array, Constants, namespace, tensor
-from torchfgp.calibration.likelihood.term import MEMORY, Setup, build_term, is_on_site
+from torchfgp.calibration.likelihood.term import MEMORY, Setup, build_term
 from torchfgp.calibration.plan import Plan, read_plan
 from torchfgp.calibration.priors import Builtin, JointPrior, UserPrior, selector
+from torchfgp.emulators.base import has_ability
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Target
 
@@ -99,7 +100,7 @@ class Problem:
 
     def _setup(self, index: int, used: list[str], probes: np.ndarray) -> Setup:
         plan, labels = self._plan, self._plan.emulators[index].inputs_.labels
-        if not used or (is_on_site(plan.emulators[index]) and used != labels):
+        if not used or (has_ability(plan.emulators[index], "sites") and used != labels):
             missing = listing([label for label in labels if label not in used])
             raise InputError(
                 f"input(s) {missing} of emulator {index} are not calibrated; add them to parameters or fixed"

@@ -1,23 +1,41 @@
-"""What every emulator has in common: settings, learned attributes that end in an underscore, and saving."""
+"""The contract that every emulator keeps: settings, declared abilities, learned attributes, and saving."""
 
 import inspect
-import os
-from typing import Any, Self
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, ClassVar, Literal, Self
 
 from torchfgp import _storage
 from torchfgp._support import did_you_mean
-from torchfgp.errors import InputError, NotFittedError
+from torchfgp._types import FilePath
+from torchfgp.errors import InputError, NotFittedError, UnsupportedError
 
+Ability = Literal["ensemble", "weights", "gaussian_process", "sites"]
+
+_MEANINGS: dict[Ability, str] = {
+    "ensemble": "one table of runs for all outputs",
+    "weights": "a basis that is common to all queries",
+    "gaussian_process": "a single Gaussian process for each weight",
+    "sites": "a surrogate at each measured site",
+}
 _NOT_SAVED = ("device", "executor")  # they belong to the machine, not to the model
 
 
 class BaseEmulator:
     """A subclass keeps each keyword of its constructor as an attribute of the same name.
 
-    Its `fit` sets the attributes listed in `_learned`, all at the end, so that a fit that fails changes nothing.
+    Its `fit` sets the attributes listed in `_learned`, all at the end, so that a fit that fails changes nothing. One
+    that is added after a release goes in `_learned_defaults` too, with the value that older files are to get.
+
+    Attributes:
+        abilities: What the class offers beyond `predict`. "ensemble": it remembers one table of runs. "weights":
+            `model_.moments` gives weights on the basis of `outputs_`. "gaussian_process": that model is a
+            `WeightModel`. "sites": it has one surrogate for each measured site.
     """
 
-    _learned: tuple[str, ...] = ()
+    abilities: ClassVar[frozenset[Ability]] = frozenset()
+    _learned: ClassVar[tuple[str, ...]] = ()
+    _learned_defaults: ClassVar[Mapping[str, Any]] = MappingProxyType({})
 
     def settings(self) -> dict[str, Any]:
         """The options that this emulator was made with."""
@@ -30,7 +48,7 @@ class BaseEmulator:
             raise InputError(f"{type(self).__name__} has no option {name!r}; {did_you_mean(name, settings)}")
         return type(self)(**settings | changes)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the fitted emulator to one file, from which `torchfgp.load` restores it."""
         _storage.save(self, path)
 
@@ -46,11 +64,26 @@ class BaseEmulator:
         return f"{type(self).__name__}({', '.join(changed)})"
 
     def _state(self) -> dict[str, Any]:
-        learned = {name: getattr(self, name) for name in self._learned}
-        return {name: value for name, value in self.settings().items() if name not in _NOT_SAVED} | learned
+        settings = {name: value for name, value in self.settings().items() if name not in _NOT_SAVED}
+        return settings | {name: getattr(self, name) for name in self._learned}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         emulator = cls(**{name: value for name, value in state.items() if name not in cls._learned})
-        vars(emulator).update({name: state[name] for name in cls._learned})
+        learned = {**cls._learned_defaults, **state}
+        vars(emulator).update({name: learned[name] for name in cls._learned})
         return emulator
+
+
+def has_ability(emulator: object, ability: Ability) -> bool:
+    """Whether an emulator, or a class of them, declares an ability."""
+    return ability in getattr(emulator, "abilities", ())
+
+
+def require_ability(emulator: object, ability: Ability, purpose: str) -> None:
+    """Refuse an emulator, or a class of them, that lacks what `purpose` needs."""
+    if has_ability(emulator, ability):
+        return
+    kind = emulator if isinstance(emulator, type) else type(emulator)
+    remedy = "fit an OnSiteEmulator" if ability == "sites" else "fit an Emulator to the runs"
+    raise UnsupportedError(f"{purpose} needs {_MEANINGS[ability]}, which a {kind.__name__} lacks; {remedy}")

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, as_tensor, column_names, require_finite, require_shapes
+from torchfgp._checks import as_tensor, column_names, require_finite, require_shapes
 from torchfgp._storage import stored
 from torchfgp._support import did_you_mean, listing, warn
+from torchfgp._types import Device
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.gp.warping import unwarp, warp
 

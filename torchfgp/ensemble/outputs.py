@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, as_numpy, as_tensor, require_finite, require_shapes
+from torchfgp._checks import as_numpy, as_tensor, require_finite, require_shapes
 from torchfgp._storage import stored
+from torchfgp._types import Device
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import InputError
 

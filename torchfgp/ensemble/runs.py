@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, as_numpy, as_tensor, column_names, generator, require_shapes
+from torchfgp._checks import as_numpy, as_tensor, column_names, generator, require_shapes
 from torchfgp._storage import stored
 from torchfgp._support import listing, warn
+from torchfgp._types import Device
 from torchfgp.bases.rows import Rows
 from torchfgp.ensemble.inputs import read_design
 from torchfgp.ensemble.transforms import Transform

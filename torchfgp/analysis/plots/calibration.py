@@ -14,7 +14,7 @@ from torchfgp.analysis.plots.checks import require_result
 from torchfgp.analysis.plots.measurements import Measured, Units, experiments
 from torchfgp.bases.interpolation import interpolation_matrix
 from torchfgp.calibration import Posterior
-from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.emulators.base import has_ability
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError
 
@@ -91,12 +91,12 @@ class _View:
     def __init__(self, posterior: Posterior, index: int, level: float, standardize: bool | None) -> None:
         self.posterior, self.index, self.level = posterior, index, level
         emulator = posterior.emulators[index]
-        if is_on_site(emulator):
+        if has_ability(emulator, "sites"):
             zero = emulator.sites_.new_zeros(1)
             self.outputs, standardize = OutputSpace((), zero, zero[None], zero, zero), False
         else:
             self.outputs = emulator.outputs_
-        self.domain = Domain.of(self.outputs, None) if is_on_site(emulator) else Domain.of_emulator(emulator)
+        self.domain = Domain.of(self.outputs, None) if has_ability(emulator, "sites") else Domain.of_emulator(emulator)
         self.units = Units.of(emulator, self.domain, standardize)
         grouped: dict[tuple[float, ...], list[Measured]] = {}
         for one in experiments(posterior.problem._plan.observations[index], self.outputs):
@@ -104,7 +104,7 @@ class _View:
         self.settings = list(grouped.values())
         known = {*posterior.names, *posterior.fixed}
         self.controls = [label for label in emulator.inputs_.labels if label not in known]
-        self.controls = (emulator.site_names_ or []) if is_on_site(emulator) else self.controls
+        self.controls = (emulator.site_names_ or []) if has_ability(emulator, "sites") else self.controls
 
     def _predict(self, groups: list[list[Measured]]) -> Any:
         import pandas

@@ -11,7 +11,7 @@ from torchfgp.analysis._ensemble import Domain, outputs_of, read_runs, remembere
 from torchfgp.analysis.plots import drawing as draw
 from torchfgp.analysis.plots.canvas import BLUE, COLORS, GREY, INK, RED, evenly, legend, panels, plain, single, title
 from torchfgp.analysis.plots.measurements import Units, experiments
-from torchfgp.calibration.likelihood.term import is_on_site
+from torchfgp.emulators.base import has_ability
 from torchfgp.ensemble.outputs import read_coords
 from torchfgp.errors import InputError
 
@@ -116,7 +116,7 @@ def plot_prediction(
     if not 0 < len(queries) <= most or (domain.kind == "field" and truth is not None):
         limit = "one query and no truth; see plot_field" if domain.kind == "field" else f"1 to {most or 'any'} queries"
         raise InputError(f"x has {len(queries)} rows, but one axes can show a {domain.kind} for {limit}")
-    units = Units.of(emulator, domain, False if is_on_site(emulator) else standardize)
+    units = Units.of(emulator, domain, False if has_ability(emulator, "sites") else standardize)
     prediction = emulator.predict(queries)
     mean, low, high = (units(part) for part in (prediction.mean, *prediction.interval(level)))
     actual = np.full_like(mean, np.nan)
@@ -180,7 +180,7 @@ def relevance(emulator: Any) -> np.ndarray | None:
     """Each input's share (d,) of the squared scaled distance; None for an emulator with no global lengthscales."""
     if hasattr(emulator, "summary_"):
         return np.array(list(emulator.summary_.relevance.values()))
-    models: list[Any] = emulator.models_ if is_on_site(emulator) else [getattr(emulator, "model_", None)]
+    models: list[Any] = emulator.models_ if has_ability(emulator, "sites") else [getattr(emulator, "model_", None)]
     if not all(hasattr(model, "groups") for model in models):
         return None
     squares = torch.stack([group.scales for model in models for group in model.groups]).square()

@@ -25,10 +25,11 @@ from torchfgp._support import listing
 from torchfgp.calibration.arrays import Array, Constants, cholesky, namespace, tensor, whiten
 from torchfgp.calibration.discrepancy import Discrepancy, read_discrepancy
 from torchfgp.calibration.likelihood.measurements import Measurements, joined, match_controls, positions
-from torchfgp.calibration.likelihood.term import Setup, is_on_site
+from torchfgp.calibration.likelihood.term import Setup
 from torchfgp.calibration.observations import read_controls
 from torchfgp.calibration.prediction import BasisPart, CalibratedPrediction, Mixture, NoisePart, Normal
 from torchfgp.calibration.priors import Builtin
+from torchfgp.emulators.base import has_ability
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError
@@ -195,7 +196,7 @@ class OnSiteTerm:
     def _targets(self, x: Any) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
         """The emulator, its sites (M,), their controls (M, C), and which measurements (M, N) share their surrogates."""
         owner = np.array(self.sites)[self.constants.numpy.place]
-        if is_on_site(x):
+        if has_ability(x, "sites"):
             controls = match_controls(x.sites_, x.site_names_, self.space, self.space.labels, len(x.sites_))
             if not _same_runs(x, self.emulator):
                 return x, np.arange(len(controls)), controls, np.zeros((len(controls), len(owner)))

@@ -14,6 +14,7 @@ from torchfgp.calibration.arrays import Array
 from torchfgp.calibration.observations import Observations
 from torchfgp.calibration.prediction import CalibratedPrediction
 from torchfgp.calibration.priors import Builtin
+from torchfgp.emulators.base import has_ability
 
 MEMORY = 2**23  # numbers of working memory for one chunk of proposals
 
@@ -64,12 +65,7 @@ class Term(Protocol):
         """Mix the predictions of (S, T) and (S, K) posterior draws at controls `x`, or at the measured ones."""
 
 
-def is_on_site(emulator: Any) -> bool:
-    """Whether the emulator holds one surrogate per measured site; all of its inputs are then parameters."""
-    return any(kind.__name__ == "OnSiteEmulator" for kind in type(emulator).__mro__)
-
-
 def build_term(setup: Setup) -> Term:
     """The likelihood that suits the emulator's type."""
-    module, name = ("on_site", "OnSiteTerm") if is_on_site(setup.emulator) else ("basis", "EmulatedTerm")
+    module, name = ("on_site", "OnSiteTerm") if has_ability(setup.emulator, "sites") else ("basis", "EmulatedTerm")
     return getattr(importlib.import_module(f"torchfgp.calibration.likelihood.{module}"), name)(setup)

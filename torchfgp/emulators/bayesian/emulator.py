@@ -115,6 +115,7 @@ class BayesianEmulator(BaseEmulator):
         ess_: The least effective sample size.
     """
 
+    abilities = frozenset({"ensemble", "weights"})
     _learned = ("inputs_", "outputs_", "model_", "runs_", "summary_", "posterior_", "rhat_", "ess_")
     inputs_: InputSpace
     outputs_: OutputSpace

@@ -8,9 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, require_choice, require_count, require_device
+from torchfgp._checks import require_choice, require_count, require_device
 from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
+from torchfgp._types import Device
 from torchfgp.bases.pca import PCA
 from torchfgp.bases.singular_values import SingularValuePCA
 from torchfgp.emulators.base import BaseEmulator
@@ -75,6 +76,7 @@ class Emulator(BaseEmulator):
         >>> low, high = Emulator().fit(x, y).predict(x[:3]).interval(0.95)
     """
 
+    abilities = frozenset({"ensemble", "weights", "gaussian_process"})
     _learned = ("inputs_", "outputs_", "model_", "runs_", "projector_", "start_", "summary_")
     inputs_: InputSpace
     outputs_: OutputSpace

@@ -110,6 +110,7 @@ class LocalSVDEmulator(BaseEmulator):
         executor: A Dask client or a `concurrent.futures` executor, over which blocks of queries are spread.
     """
 
+    abilities = frozenset({"ensemble"})
     _learned = ("inputs_", "outputs_", "local_runs_")
     inputs_: InputSpace
     outputs_: OutputSpace

@@ -65,6 +65,7 @@ class OnSiteEmulator(BaseEmulator):
         failed_: Each site's failed runs.
     """
 
+    abilities = frozenset({"sites"})
     _learned = ("inputs_", "sites_", "site_names_", "models_", "failed_")
     inputs_: InputSpace
     sites_: Tensor

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, as_tensor, column_names
+from torchfgp._checks import as_tensor, column_names
 from torchfgp._support import listing, warn
+from torchfgp._types import Device
 from torchfgp.ensemble.inputs import match_columns, read_design
 from torchfgp.ensemble.runs import distinct
 from torchfgp.errors import DataWarning, InputError

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchfgp._checks import Device, require_choice, require_count, require_device, require_memory
+from torchfgp._checks import require_choice, require_count, require_device, require_memory
 from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
 from torchfgp._support import progress
+from torchfgp._types import Device
 from torchfgp.emulators.base import BaseEmulator
 from torchfgp.emulators.fields import SCALINGS, Field
 from torchfgp.emulators.intervals import calibrated
@@ -66,6 +67,7 @@ class SeparableEmulator(BaseEmulator):
         trials_: For each rank tried, its validation RMSE, or without validation runs its negative log-likelihood.
     """
 
+    abilities = frozenset({"ensemble", "weights", "gaussian_process"})
     _learned = (
         "inputs_",
         "outputs_",
