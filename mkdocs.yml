@@ -20,9 +20,9 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start: [index.md, tutorial.md, choosing.md, command-line.md, coming-from.md]
-  - Emulate: [emulator.md, scaled-vecchia.md, local-svd.md, thin-plate.md, on-site.md, validation.md]
-  - Calibrate and acquire: [calibration.md, samplers.md, active-learning.md]
+  - Start: [index.md, emulate.md, choosing.md, command-line.md, coming-from.md]
+  - Emulate: [emulator.md, methods/scaled-vecchia.md, methods/local-svd.md, methods/thin-plate.md, methods/on-site.md, validation.md]
+  - Calibrate and acquire: [calibration.md, methods/samplers.md, next-runs.md]
   - Run: [files.md, scale.md, deployment.md, troubleshooting.md]
-  - Measured: [accuracy.md, performance.md]
-  - Look up: [reference.md, toolbox.md, notation.md, citations.md, architecture.md]
+  - Measured: [accuracy.md, methods/speed.md]
+  - Look up: [reference.md, toolbox.md, methods/notation.md, methods/citations.md, architecture.md]

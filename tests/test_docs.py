@@ -1,22 +1,25 @@
-"""Every Python block in the manual runs, a page at a time."""
+"""Every Python block in the manual runs, a page at a time, and prints and draws what the page shows."""
 
-import re
+import runpy
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE))
-}
+RENDERER = runpy.run_path(str(ROOT / "scripts" / "render_docs.py"))
 
 
-@pytest.mark.parametrize("page", PAGES)
+def blocks_with_output(text):
+    return [bool(block["shown"]) for block in RENDERER["BLOCK"].finditer(text)]
+
+
+@pytest.mark.parametrize("page", RENDERER["pages"](), ids=lambda page: page.stem)
 def test_the_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    namespace = {"__name__": "__main__"}
-    for number, block in enumerate(PAGES[page], 1):
-        exec(compile(block, f"{page}, block {number}", "exec"), namespace)
+    text = page.read_text(encoding="utf-8")
+    # The digits may differ between processors, so they are not compared.
+    assert blocks_with_output(RENDERER["rendered"](page)) == blocks_with_output(text), "run scripts/render_docs.py"
+    for picture in tmp_path.glob("*.png"):
+        assert (ROOT / "docs" / "images" / picture.name).is_file()
+        assert f"images/{picture.name}" in text

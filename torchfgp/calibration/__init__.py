@@ -1,4 +1,4 @@
-"""Calibration and history matching: which simulator inputs explain the measurements; see docs/calibration.md."""
+"""Calibration and history matching: which simulator inputs explain the measurements; see docs/calibrate.md."""
 
 from torchfgp.calibration.discrepancy import Discrepancy
 from torchfgp.calibration.history import Wave, history_match

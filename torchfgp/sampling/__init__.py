@@ -1,4 +1,4 @@
-"""Samplers and optimisers for any batched log-density; see docs/samplers.md."""
+"""Samplers and optimisers for any batched log-density; see docs/methods/samplers.md."""
 
 from torchfgp.sampling.auto import proposal  # noqa: F401 (registers its classes, so that saved runs load)
 from torchfgp.sampling.diagnostics import ess, rhat, tail_ess
