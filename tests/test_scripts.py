@@ -8,6 +8,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = sorted(path for folder in ("examples", "scripts") for path in (ROOT / folder).glob("[a-z]*.py"))
+SCRIPTS.remove(ROOT / "scripts" / "render_docs.py")  # it rewrites the manual; test_docs.py runs it
 
 
 @pytest.mark.filterwarnings("ignore::torchfgp.errors.TorchfgpWarning")  # short chains do not converge
