@@ -1,5 +1,7 @@
 """Emulators and their predictions."""
 
+from torchfgp.emulators.adapter import as_emulator
+from torchfgp.emulators.base import BaseEmulator
 from torchfgp.emulators.bayesian.emulator import BayesianEmulator
 from torchfgp.emulators.grouped.emulator import Emulator
 from torchfgp.emulators.local_svd.emulator import LocalSVDEmulator
@@ -9,6 +11,7 @@ from torchfgp.emulators.separable.emulator import SeparableEmulator
 from torchfgp.emulators.summary import Summary
 
 __all__ = [
+    "BaseEmulator",
     "BayesianEmulator",
     "Emulator",
     "LocalSVDEmulator",
@@ -17,4 +20,5 @@ __all__ = [
     "Prediction",
     "SeparableEmulator",
     "Summary",
+    "as_emulator",
 ]

@@ -1,13 +1,20 @@
 """The contract that every emulator keeps: settings, declared abilities, learned attributes, and saving."""
 
+import dataclasses
 import inspect
 from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Literal, Self
 
+import torch
+from torch import Tensor
+
 from torchfgp import _storage
 from torchfgp._support import did_you_mean
-from torchfgp._types import FilePath
+from torchfgp._types import ArrayLike, FilePath
+from torchfgp.emulators.prediction import Prediction
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError, NotFittedError, UnsupportedError
 
 Ability = Literal["ensemble", "weights", "gaussian_process", "sites"]
@@ -36,6 +43,25 @@ class BaseEmulator:
     abilities: ClassVar[frozenset[Ability]] = frozenset()
     _learned: ClassVar[tuple[str, ...]] = ()
     _learned_defaults: ClassVar[Mapping[str, Any]] = MappingProxyType({})
+    inputs_: InputSpace
+    outputs_: OutputSpace
+
+    def require_fitted(self) -> Self:
+        """This emulator, or a `NotFittedError`."""
+        if "inputs_" not in vars(self):
+            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit first")
+        return self
+
+    def output_sd(self) -> Tensor:
+        """Each output's standard deviation (D,) between runs, on the scale of any transform."""
+        values = self.local_runs_.y if "local_runs_" in self._learned else self.runs_.y
+        transform = self.outputs_.transform
+        values = values if transform is None else transform.forward(values)
+        return (values - values.nanmean(0)).square().nanmean(0).sqrt().nan_to_num()
+
+    def caveats(self) -> list[str]:
+        """Why results that rest on this emulator's intervals may not hold, as sentences for warnings."""
+        return []
 
     def settings(self) -> dict[str, Any]:
         """The options that this emulator was made with."""
@@ -87,3 +113,24 @@ def require_ability(emulator: object, ability: Ability, purpose: str) -> None:
     kind = emulator if isinstance(emulator, type) else type(emulator)
     remedy = "fit an OnSiteEmulator" if ability == "sites" else "fit an Emulator to the runs"
     raise UnsupportedError(f"{purpose} needs {_MEANINGS[ability]}, which a {kind.__name__} lacks; {remedy}")
+
+
+def space_without_basis(shape: tuple[int, ...], mean: Tensor, **labels: Any) -> OutputSpace:
+    """The output space, centred on `mean` (D,), of an emulator whose predictions bring their own basis or none."""
+    return OutputSpace(
+        shape, mean, mean.new_zeros(0, len(mean)), torch.zeros_like(mean), torch.ones_like(mean), **labels
+    )
+
+
+def independent_prediction(
+    outputs: OutputSpace, mean: Tensor, variance: Tensor, coords: ArrayLike | None = None
+) -> Prediction:
+    """Independent normal outputs with moments (Q, D), which are interpolated to any other `coords`."""
+    if coords is not None:
+        mean, variance = (
+            dataclasses.replace(outputs, basis=torch.cat([mean, variance])).at(coords).basis.tensor_split(2)
+        )
+        outputs = outputs.at(coords)
+    no_weights = mean.new_zeros(len(mean), 0)
+    no_basis = mean.new_zeros(len(mean), 0, mean.shape[1])
+    return Prediction(outputs, no_weights, no_weights, local=(mean, no_basis, variance))
