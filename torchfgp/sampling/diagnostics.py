@@ -1,14 +1,70 @@
 """Rank-normalised split R-hat and effective sample sizes (Vehtari and others, 2021), equal to ArviZ's.
 
-Each function takes draws `(chains, draws, ...)` and returns `(...)`: NaN where there are under four draws or no spread.
+Each statistic takes draws `(chains, draws, ...)` and returns `(...)`: NaN with under four draws or no spread.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
 from torchfgp.errors import InputError
+
+GOAL_RHAT = 1.02  # where sampling stops by itself
+GOAL_ESS = 400
+POOR_RHAT = 1.05  # beyond which draws are reported as untrustworthy
+POOR_ESS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """The one rule for when chains may stop, and for when they can be trusted.
+
+    Attributes:
+        draws: `(chains, draws, P)`.
+        goal_ess: The bulk effective sample size at which sampling may stop.
+    """
+
+    draws: np.ndarray
+    goal_ess: float = GOAL_ESS
+
+    @cached_property
+    def rhat(self) -> np.ndarray:
+        """`(P,)` rank-normalised split R-hat."""
+        return rhat(self.draws)
+
+    @cached_property
+    def ess(self) -> np.ndarray:
+        """`(P,)` bulk effective sample size."""
+        return ess(self.draws)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the draws can be trusted."""
+        return bool((self.rhat <= POOR_RHAT).all() and (self.ess >= POOR_ESS).all())
+
+    @property
+    def sufficient(self) -> bool:
+        """Whether sampling may stop. That asks more than `converged`, since a lucky estimate ends the run."""
+        mixed = (self.rhat <= GOAL_RHAT).all() and (self.ess >= self.goal_ess).all()
+        return bool(mixed and (tail_ess(self.draws) >= self.goal_ess / 2).all())
+
+    @property
+    def complaint(self) -> str | None:
+        """A clause with the figures, unless the draws have converged."""
+        if self.converged:
+            return None
+        return (
+            f"the worst R-hat is {self.rhat.max():.3f} (at most {POOR_RHAT} is wanted) "
+            f"and the least ESS {self.ess.min():.0f} (at least {POOR_ESS})"
+        )
+
+
+def mixing(draws: np.ndarray, goal_ess: float = GOAL_ESS) -> Mixing:
+    """Judge draws `(chains, draws, P)`."""
+    return Mixing(np.asarray(draws, dtype=np.float64), goal_ess)
 
 
 def rhat(draws: np.ndarray) -> np.ndarray:

@@ -1,20 +1,21 @@
 """Runs any sampler: when to stop, checkpoints, Ctrl-C, and extending a finished run."""
 
+import contextlib
 import dataclasses
 import hashlib
 import importlib
 import json
-import os
 import time
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from torchfgp import _storage
 from torchfgp._checks import as_numpy, as_tensor, generator, require_choice, require_count, require_finite
-from torchfgp._support import load_pyro, progress
-from torchfgp.errors import FileError, InputError
+from torchfgp._support import load_pyro, progress, sigterm_as_interrupt, warn
+from torchfgp._types import ArrayLike, FilePath
+from torchfgp.errors import FileError, InputError, TorchfgpWarning
 from torchfgp.sampling.algorithm import Algorithm, State
 from torchfgp.sampling.run import Run
 from torchfgp.sampling.target import Evaluator, Target
@@ -28,36 +29,43 @@ _ALGORITHMS = {
     "svi": ("variational", "Variational", 100_000),
 }
 SAMPLERS = tuple(_ALGORITHMS)
+Sampler = Literal["auto", "metropolis", "tempered", "nuts", "svi"]
 _CHECKPOINT_SECONDS = 30.0
 _FIRST_CHECK = 200  # draws a chain before convergence is first tested; then after each further quarter
-FilePath = str | os.PathLike[str]
 
 
 def sample(
     target: Target,
     *,
-    sampler: str = "auto",
+    sampler: Sampler = "auto",
     chains: int = 8,
     warmup: int | None = None,
     draws: int | None = None,
     seed: int = 0,
     budget: int | None = None,
     checkpoint: FilePath | None = None,
-    start: Any = None,
+    start: ArrayLike | Run | None = None,
 ) -> Run:
-    """Draw from a posterior. This never warns: read `Run.problems`. Ctrl-C returns the draws made so far.
+    """Draw from a posterior. This never warns about the draws: read `Run.problems`. Ctrl-C returns those made so far.
 
     Args:
         target: The log-density.
         sampler: "auto", "metropolis", "tempered", "nuts" or "svi".
         chains: How many chains run, as one batch.
         warmup: Steps a chain spends adapting (for SVI, optimiser steps). By default the sampler decides.
-        draws: Draws a chain. By default sampling goes on until `Run.converged` or the budget is spent.
+        draws: Draws a chain. By default sampling goes on until R-hat is at most 1.02, the bulk ESS at least 400 and
+            the tail ESS at least 200, or until the budget is spent.
         seed: Decides every random step.
         budget: Likelihood evaluations that the sampler may plan on. It never cuts `warmup` or `draws` short.
-        checkpoint: A file that is written twice a minute and at the end. If it exists, sampling resumes from it and
-            gives the same draws as an unbroken run.
+        checkpoint: A file that is written twice a minute, at the end and on SIGTERM. If it exists, sampling resumes
+            from it and gives the same draws as an unbroken run. A write that fails after the first only warns.
         start: `(..., P)` points near the posterior, such as the draws from before new measurements arrived.
+
+    Returns:
+        The draws, with counts of the work and all that `extend` needs.
+
+    Example:
+        >>> run = sample(problem.target(), draws=500, seed=1)
     """
     require_choice(sampler, "sampler", SAMPLERS)
     points = None if start is None else read_start(start, target.size)
@@ -87,10 +95,16 @@ def extend(
         target: The log-density that made `run`.
         run: What `sample` or `extend` returned.
         draws: Further draws a chain. By default an interrupted run is completed, and any other goes on until
-            `Run.converged` or the budget is spent.
+            it may stop, as for `sample`.
         budget: Further evaluations allowed where `draws` is left out; by default the run's own budget again.
         checkpoint: A file that is written twice a minute and at the end. If it holds a later stage of `run`, sampling
             resumes from it.
+
+    Returns:
+        A new run, whose draws begin with those of `run`.
+
+    Example:
+        >>> longer = extend(problem.target(), run, draws=500)
     """
     made, limit = run.draws.shape[1], run.evaluations + run.settings["budget"]
     total = None if draws is None else made + require_count(draws, "draws")
@@ -109,7 +123,7 @@ def extend(
     return driver.finish(total, limit)
 
 
-def read_start(start: Any, size: int) -> np.ndarray:
+def read_start(start: ArrayLike | Run, size: int) -> np.ndarray:
     """The `start` argument as `(N, P)` points."""
     points = as_tensor(start.draws if isinstance(start, Run) else start, "start")
     if points.ndim == 0 or points.shape[-1] != size or not points.numel():
@@ -170,7 +184,9 @@ class _Driver:
         self.algorithm: Algorithm = kind(self.evaluate, self.rng, settings)
         self.positions: list[np.ndarray] = []
         self.densities: list[np.ndarray] = []
-        self.stopped, self.saved_at = "running", time.monotonic()
+        self.stopped = "running"
+        self.saved_at = time.monotonic()
+        self.save_failed = False
 
     def commit(self, state: State, made: int) -> None:
         counts = self.evaluate.evaluations, self.evaluate.failures
@@ -191,14 +207,16 @@ class _Driver:
     def finish(self, draws: int | None, budget: int) -> Run:
         from torchfgp.sampling.kernel import BatchKernel
 
-        self.draws, self.budget = draws, budget
+        self.draws = draws
+        self.budget = budget
         self._save()  # a path that cannot be written fails before the work, not after it
-        try:
-            with progress("Sampling (evaluations)") as self.bar:
-                BatchKernel(self.now.state["position"], self._advance).run()
-        except KeyboardInterrupt:
-            self.stopped = "interrupted"
-        self._save()
+        with contextlib.nullcontext() if self.checkpoint is None else sigterm_as_interrupt():
+            try:
+                with progress("Sampling (evaluations)") as self.bar:
+                    BatchKernel(self.now.state["position"], self._advance).run()
+            except KeyboardInterrupt:
+                self.stopped = "interrupted"
+            self._save_or_warn()
         return self._result()
 
     def _advance(self) -> np.ndarray | None:
@@ -221,14 +239,14 @@ class _Driver:
             self.commit(state, made)
         self.bar.update(self.now.evaluations - before)
         if time.monotonic() - self.saved_at > _CHECKPOINT_SECONDS:
-            self._save()
+            self._save_or_warn()
         return self.now.state["position"]
 
     def _reason_to_stop(self, made: int) -> str | None:
         if self.draws is not None:
             return "draws" if made >= self.draws else None
         spent = self.now.evaluations >= self.budget and made >= 8
-        if (spent or _is_due(made)) and self._result().converged:
+        if (spent or _is_due(made)) and self._result()._mixing.sufficient:
             return "converged"
         return "budget" if spent else None
 
@@ -257,3 +275,15 @@ class _Driver:
         if self.checkpoint is not None:
             _storage.save(self._result(), self.checkpoint)
         self.saved_at = time.monotonic()
+
+    def _save_or_warn(self) -> None:
+        """The draws matter more than their copy: a failure is reported once, and the next write is tried as usual."""
+        try:
+            self._save()
+        except FileError as error:
+            self.saved_at = time.monotonic()
+            if not self.save_failed:
+                warn(f"the checkpoint is out of date, but no draws are lost: {error}", TorchfgpWarning)
+            self.save_failed = True
+        else:
+            self.save_failed = False

@@ -8,10 +8,9 @@ import numpy as np
 
 from torchfgp._storage import stored
 from torchfgp.errors import InputError
-from torchfgp.sampling import diagnostics
+from torchfgp.sampling.diagnostics import POOR_ESS, POOR_RHAT, Mixing  # noqa: F401
 
-GOAL_RHAT, GOAL_ESS = 1.02, 400  # where sampling stops by itself
-POOR_RHAT, POOR_ESS = 1.05, 100  # beyond which a run is reported as untrustworthy
+_MOST_FAILURES = 0.05  # the share of evaluations that may fail without a report
 
 
 @stored("sampling.Run")
@@ -51,20 +50,23 @@ class Run:
         return f"Run({self.sampler!r}, shape={self.draws.shape}, evaluations={self.evaluations}, {self.stopped!r})"
 
     @cached_property
+    def _mixing(self) -> Mixing:
+        return Mixing(self.draws)
+
+    @property
     def rhat(self) -> np.ndarray:
         """`(P,)` rank-normalised split R-hat."""
-        return diagnostics.rhat(self.draws)
+        return self._mixing.rhat
 
-    @cached_property
+    @property
     def ess(self) -> np.ndarray:
         """`(P,)` bulk effective sample size."""
-        return diagnostics.ess(self.draws)
+        return self._mixing.ess
 
     @property
     def converged(self) -> bool:
-        """Whether every parameter has R-hat of at most 1.02, bulk ESS of at least 400 and tail ESS of at least 200."""
-        mixed = (self.rhat <= GOAL_RHAT).all() and (self.ess >= GOAL_ESS).all()
-        return bool(mixed and (diagnostics.tail_ess(self.draws) >= GOAL_ESS / 2).all())
+        """Whether `problems` is empty. Among other things, that takes R-hat of at most 1.05 and ESS of at least 100."""
+        return not self.problems
 
     @property
     def acceptance(self) -> float:
@@ -88,16 +90,13 @@ class Run:
         count = self.draws.shape[1]
         if self.stopped == "interrupted":
             found.append(f"sampling was interrupted after {count} draws a chain; extend the run to carry on")
-        if not ((self.rhat <= POOR_RHAT).all() and (self.ess >= POOR_ESS).all()):
+        if not self._mixing.converged:
             spent = f" when the budget ran out at {self.evaluations:,} evaluations" if self.stopped == "budget" else ""
             remedy = "extend the run" + ("" if self.sampler == "auto" else " or use sampler='auto'")
-            found.append(
-                f"the chains had not mixed{spent}: the worst R-hat is {self.rhat.max():.3f} (at most {POOR_RHAT} is "
-                f"wanted) and the least ESS {self.ess.min():.0f} (at least {POOR_ESS}); {remedy}"
-            )
+            found.append(f"the chains had not mixed{spent}: {self._mixing.complaint}; {remedy}")
         if self.divergences:
             found.append(f"{self.divergences} NUTS trajectories diverged, which can bias the draws; use sampler='auto'")
-        if self.failures > 0.05 * self.evaluations:
+        if self.failures > _MOST_FAILURES * self.evaluations:
             found.append(
                 f"{self.failures:,} of {self.evaluations:,} likelihood evaluations were not finite and were rejected; "
                 "check that the priors keep to where the model works"

@@ -7,7 +7,8 @@ import numpy as np
 from torchfgp.sampling.algorithm import State
 from torchfgp.sampling.auto.annealing import STEPS, Annealing
 from torchfgp.sampling.auto.proposal import Cloud
-from torchfgp.sampling.run import GOAL_ESS, Run
+from torchfgp.sampling.diagnostics import GOAL_ESS
+from torchfgp.sampling.run import Run
 
 _BURN_IN = 200
 
