@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -52,9 +53,18 @@ def on_fast_path(x: Tensor, groups: Sequence[Group]) -> bool:
     return x.device.type == "cpu" and all(isinstance(group.kernel, str) for group in groups)
 
 
-def settings(groups: Sequence[Group]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Scales (G, d), forms (G, 8), nuggets (G,) and column ranges (G, 2), as the fast path takes them."""
-    return (
+class Settings(NamedTuple):
+    """G groups with named kernels, as the fast path takes them."""
+
+    scales: np.ndarray  # (G, d)
+    forms: np.ndarray  # (G, 8), from `kernels.forms`
+    nuggets: np.ndarray  # (G,)
+    columns: np.ndarray  # (G, 2) the range of each group's weights
+
+
+def settings(groups: Sequence[Group]) -> Settings:
+    """The groups' settings as arrays."""
+    return Settings(
         as_numpy(torch.stack([group.scales for group in groups])),
         kernels.forms([group.kernel for group in groups]),
         np.array([group.nugget for group in groups], dtype=np.float64),

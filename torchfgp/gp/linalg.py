@@ -8,6 +8,7 @@ from torchfgp.errors import NumericalError, NumericalWarning
 
 _JITTERS = [10.0**power for power in range(-10, -1)]
 _LEAST_PIVOT = 1 / 3e7
+_INVERTED_WHOLE = 128  # rows up to which a factor is inverted in one solve
 
 
 def cholesky(matrix: Tensor, owner: str = "") -> tuple[Tensor, Tensor]:
@@ -37,6 +38,21 @@ def add_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
 def solve_lower(factor: Tensor, right: Tensor) -> Tensor:
     """L^-1 B for lower factors (..., m, m) and B (..., m, k)."""
     return torch.linalg.solve_triangular(factor, right, upper=False)
+
+
+def invert_lower(factor: Tensor) -> Tensor:
+    """L^-1 for lower factors (..., m, m). Halving skips the zeros, which a solve with the identity works through."""
+    size = factor.shape[-1]
+    if size <= _INVERTED_WHOLE:
+        return solve_lower(factor, torch.eye(size, dtype=factor.dtype, device=factor.device))
+    half = size // 2
+    first = invert_lower(factor[..., :half, :half])
+    last = factor[..., half:, half:]
+    inverse = torch.zeros_like(factor)
+    inverse[..., :half, :half] = first
+    inverse[..., half:, half:] = invert_lower(last)
+    inverse[..., half:, :half] = -solve_lower(last, factor[..., half:, :half] @ first)
+    return inverse
 
 
 def report_jitter(count: int, largest: float) -> None:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchfgp._support import load_pyro
 from torchfgp.gp import kernels
+from torchfgp.gp.correlations import cross_correlations, cross_slopes
 from torchfgp.gp.group import Group
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
-from torchfgp.gp.solvers.exact import correlation_matrix
 
 _ONE_AT_A_TIME = 48  # runs from which the compiled correlations repay a call for each matrix
 
@@ -37,8 +37,9 @@ def _integrated(factor: Tensor, weights: Tensor, pooled: bool = False) -> tuple[
 def _correlations(kernel: str, scaled: Tensor, *, slope: bool = False) -> Tensor:
     """The correlations (b, s, s) of scaled runs (b, s, d), or their `kernels.slope`."""
     if scaled.is_cpu and scaled.shape[1] >= _ONE_AT_A_TIME:
-        unscaled = Group(torch.ones_like(scaled[0, 0]), kernel, 0.0, 0, 1)
-        return torch.stack([correlation_matrix(points, unscaled, slope=slope) for points in scaled])
+        between = cross_slopes if slope else cross_correlations
+        matrices = [between(kernel, points, points) for points in scaled]
+        return matrices[0][None] if len(matrices) == 1 else torch.stack(matrices)
     return (kernels.slope if slope else kernels.of_squared_distance)(kernel, kernels.squared_distances(scaled, scaled))
 
 

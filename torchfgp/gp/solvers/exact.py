@@ -1,7 +1,11 @@
-"""The exact GP: every run is a neighbour of every query, so each group is factored once."""
+"""The exact GP: every run is a neighbour of every query, so each group is factored once.
 
-import functools
+Means are those of the weights that the factors were given. A *share* is a posterior variance or covariance over the
+prior variance, without the nugget.
+"""
+
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,84 +15,151 @@ from torchfgp._checks import as_numpy, require_memory
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.cholesky import correlate, correlation_and_slope
 from torchfgp._simd.compile import compiled
-from torchfgp._simd.shared_factor import eight_products, substitute
-from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
-from torchfgp.gp import kernels
-from torchfgp.gp.group import Group
-from torchfgp.gp.linalg import add_diagonal, cholesky, report_jitter, solve_lower
+from torchfgp._simd.vector import LANES, fma, load, splat, store
+from torchfgp.gp import correlations, kernels
+from torchfgp.gp.group import Group, settings
+from torchfgp.gp.linalg import cholesky, invert_lower, report_jitter, solve_lower
+from torchfgp.gp.solvers import exact_fast
 from torchfgp.gp.solvers.local import CHUNK
+
+_WORKING_MATRICES = 4  # held besides the factors while one is made
 
 
 class ExactFactors:
-    """Each group's Cholesky factor L (n, n) and solved weights L^-1 W (n, r)."""
+    """Each group's Cholesky factor and solved weights.
+
+    Methods on tensors are differentiable and run on any device. Their `_numpy` twins are the fast path, for named
+    kernels on the CPU.
+
+    Attributes:
+        factors: Each group's L (n, n).
+        solved: Each group's L^-1 W (n, r).
+        amplitude: Each weight's estimated variance w'K^-1 w / n (R,).
+    """
 
     def __init__(self, x: Tensor, looseness: Tensor, weights: Tensor, groups: Sequence[Group]) -> None:
-        n, self.x, self.groups, self.weights = len(x), x, groups, weights
-        require_memory((len(groups) + 4) * n * n, f"an exact GP on {n:,} runs", "set neighbors=100 or so", x.device)
-        size, widest = _rounded(n), _rounded(max(group.width for group in groups))
-        # The transposed solved weights are further rows of the factor, and padding is zero.
-        self.stacked = x.new_zeros(len(groups), size + widest, size)
-        self.factors = self.stacked[:, :n, :n]
-        self.solved = [rows[size : size + group.width, :n].T for rows, group in zip(self.stacked, groups, strict=True)]
-        for index, group in enumerate(groups):
-            factor, jitter = cholesky(add_diagonal(correlation_matrix(x, group), group.nugget * looseness), group.label)
-            report_jitter(int(jitter > 0), float(jitter))
-            self.factors[index] = factor
-            self.solved[index].copy_(solve_lower(factor, weights[:, group.columns]))
-        self.amplitude = torch.cat([solved.square().mean(0) for solved in self.solved])  # (R,)
+        n = len(x)
+        matrices = 1.5 * len(groups) + _WORKING_MATRICES  # the fast path packs a copy of each triangle
+        require_memory(matrices * n * n, f"an exact GP on {n:,} runs", "set neighbors=100 or so", x.device)
+        self.x = x
+        self.groups = groups
+        self.weights = weights
+        self.factors = [_factor(x, looseness, group) for group in groups]
+        self.solved = [
+            solve_lower(factor, weights[:, g.columns]) for factor, g in zip(self.factors, groups, strict=True)
+        ]
+        self.amplitude = torch.cat([solved.square().mean(0) for solved in self.solved])
+
+    @cached_property
+    def coefficients(self) -> list[Tensor]:
+        """Each group's K^-1 W (n, r), whose product with a query's correlations is its mean."""
+        pairs = zip(self.factors, self.solved, strict=True)
+        return [torch.linalg.solve_triangular(factor.T, solved, upper=True) for factor, solved in pairs]
 
     def solved_cross(self, index: int, queries: Tensor) -> Tensor:
         """L^-1 k (n, Q) for one group."""
-        group = self.groups[index]
-        cross = kernels.correlation(group.kernel, self.x * group.scales, queries * group.scales)
-        return solve_lower(self.factors[index], cross)
+        return solve_lower(self.factors[index], self._cross(self.groups[index], queries))
+
+    def solved_cross_numpy(self, index: int, queries: np.ndarray) -> np.ndarray:
+        """The transpose (Q, n) of `solved_cross`."""
+        return exact_fast.predict(exact_fast.one_group(self._packed, index), queries, len(self.x)).whitened[0]
+
+    def means(self, queries: Tensor) -> Tensor:
+        """Means (Q, R) alone, in n operations a query in place of n^2."""
+        pairs = zip(self.groups, self.coefficients, strict=True)
+        return torch.cat([self._cross(group, queries).T @ coefficients for group, coefficients in pairs], 1)
+
+    def means_numpy(self, queries: np.ndarray) -> np.ndarray:
+        return exact_fast.predict(self._packed_for_means, queries).mean
 
     def moments(self, queries: Tensor) -> tuple[Tensor, Tensor]:
-        """Means (Q, R) and unexplained shares (Q, G), in torch."""
-        means, shares = [], []
-        for part in queries.split(max(1, CHUNK // len(self.x))):
-            crosses = (self.solved_cross(index, part) for index in range(len(self.groups)))
-            pairs = [(k.T @ z, 1 - k.square().sum(0)) for k, z in zip(crosses, self.solved, strict=True)]
-            means.append(torch.cat([mean for mean, _ in pairs], 1))
-            shares.append(torch.stack([share for _, share in pairs], 1))
-        return torch.cat(means), torch.cat(shares).clamp_min(0)
+        """Means (Q, R) and shares (Q, G) at queries (Q, d)."""
+        parts = [self.joint(part[:, None]) for part in queries.split(max(1, CHUNK // len(self.x)))]
+        mean, share = (torch.cat(column) for column in zip(*parts, strict=True))
+        return mean[:, 0], share[:, :, 0, 0].clamp_min(0)
 
-    @functools.cached_property
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        return as_numpy(self.x), as_numpy(self.stacked)
+    def moments_numpy(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        results = exact_fast.predict(self._packed, queries)
+        return results.mean, results.share
 
-    def fast_moments(self, settings: tuple[np.ndarray, ...], queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`moments` on the fast path, given the groups' scales, forms, nuggets and columns."""
-        (x, stacked), (scales, forms, _, columns) = self._arrays, settings
-        mean, share = np.empty((len(queries), self.weights.shape[1])), np.empty((len(queries), len(scales)))
-        arrays = x, stacked, scales, forms, columns, queries, mean, share
-        run_ranges(lambda a, b: _solve(*arrays, a, b), len(scales) * -(-len(queries) // LANES), 3 * len(x) ** 2)
+    def joint(self, sets: Tensor) -> tuple[Tensor, Tensor]:
+        """Means (B, E, R), and the shares (B, G, E, E) within each of B sets of E queries (B, E, d).
+
+        Rounding can leave eigenvalues of about -1e-15 n, so add to the diagonal before factoring.
+        """
+        means = []
+        shares = []
+        for index, group in enumerate(self.groups):
+            whitened = self.solved_cross(index, sets.flatten(0, 1)).T.unflatten(0, sets.shape[:2])  # (B, E, n)
+            scaled = sets * group.scales
+            prior = 1.0 if sets.shape[1] == 1 else kernels.correlation(group.kernel, scaled, scaled)
+            means.append(whitened @ self.solved[index])
+            shares.append(prior - whitened @ whitened.mT)
+        return torch.cat(means, 2), torch.stack(shares, 1)
+
+    def joint_numpy(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count, size, d = sets.shape
+        n = len(self.x)
+        groups = len(self.groups)
+        packed = self._packed
+        mean = np.empty((count, size, self.weights.shape[1]))
+        share = np.empty((count, groups, size, size))
+        step = max(1, CHUNK // (size * max(groups * n, size * d)))
+        for start in range(0, count, step):
+            part = slice(start, start + step)
+            results = exact_fast.predict(packed, sets[part].reshape(-1, d), n)
+            whitened = results.whitened.reshape(groups, -1, size, n)
+            gaps = np.square(sets[part, :, None] - sets[part, None]).reshape(-1, d)
+            prior = correlations.of_squared_distances(packed.forms, np.square(packed.scales) @ gaps.T)
+            mean[part] = results.mean.reshape(mean[part].shape)
+            share[part] = (prior.reshape(groups, -1, size, size) - whitened @ whitened.mT).swapaxes(0, 1)
         return mean, share
 
-    @functools.cached_property
+    @cached_property
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each run's mean (n, R) given the others, and its variance (n, G) over the amplitude, nugget included."""
-        means, shares = [], []
-        for factor, solved, group in zip(self.factors, self.solved, self.groups, strict=True):
-            inverse = solve_lower(factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device))
-            shares.append(1 / inverse.square().sum(0))
-            means.append(self.weights[:, group.columns] - shares[-1][:, None] * (inverse.T @ solved))
+        means = []
+        shares = []
+        for factor, coefficients, group in zip(self.factors, self.coefficients, self.groups, strict=True):
+            share = 1 / invert_lower(factor).square_().sum(0)
+            shares.append(share)
+            means.append(self.weights[:, group.columns] - share[:, None] * coefficients)
         return torch.cat(means, 1), torch.stack(shares, 1)
 
+    def _cross(self, group: Group, queries: Tensor) -> Tensor:
+        """The correlations (n, Q) of the runs with queries."""
+        return kernels.correlation(group.kernel, self.x * group.scales, queries * group.scales)
 
-def _rounded(count: int) -> int:
-    return -(-count // LANES) * LANES
+    @cached_property
+    def _packed(self) -> exact_fast.Packed:
+        solved = [as_numpy(part) for part in self.solved]
+        uppers = [as_numpy(factor.T) for factor in self.factors]  # LAPACK's layout, so these are views
+        return exact_fast.pack(as_numpy(self.x), settings(self.groups), solved, uppers)
+
+    @cached_property
+    def _packed_for_means(self) -> exact_fast.Packed:
+        coefficients = [as_numpy(part) for part in self.coefficients]
+        return exact_fast.pack(as_numpy(self.x), settings(self.groups), coefficients)
+
+    def fast_moments(self, settings: tuple[np.ndarray, ...], queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`moments_numpy`."""
+        return self.moments_numpy(queries)
+
+    @cached_property
+    def stacked(self) -> Tensor:
+        """The factors (G, N, N), padded to whole blocks of eight."""
+        spare = -len(self.x) % LANES
+        return torch.nn.functional.pad(torch.stack(self.factors), (0, spare, 0, spare)).contiguous()
 
 
-def correlation_matrix(x: Tensor, group: Group, *, slope: bool = False) -> Tensor:
-    """One group's correlations (n, n) between runs (n, d), without the nugget; or their `kernels.slope`."""
+def _factor(x: Tensor, looseness: Tensor, group: Group) -> Tensor:
+    """The lower factor (n, n) of one group's correlations, nuggets included."""
     scaled = x * group.scales
-    if slope and x.device.type != "cpu":
-        return kernels.slope(group.kernel, kernels.squared_distances(scaled, scaled))
-    if x.device.type != "cpu" or not isinstance(group.kernel, str):
-        return kernels.correlation(group.kernel, scaled, scaled)
-    points, form = as_numpy(scaled), kernels.forms([group.kernel]).repeat(LANES)
-    return torch.from_numpy(cross_correlations(points, as_columns(points), form, slope)[:, : len(x)])
+    matrix = correlations.cross_correlations(group.kernel, scaled, scaled)
+    matrix.diagonal().add_(group.nugget * looseness)
+    factor, jitter = cholesky(matrix.T, group.label)  # symmetric, and LAPACK takes this layout as it is
+    report_jitter(int(jitter > 0), float(jitter))
+    return factor
 
 
 def as_columns(points: np.ndarray) -> np.ndarray:
@@ -122,49 +193,3 @@ def _correlations(
         for v in range(vectors if slope else 0):
             store(matrix[row], v, correlation_and_slope(load(matrix[row], v), form)[1])
         correlate(matrix[row], 0, 0 if slope else vectors, form)
-
-
-@compiled
-def _solve(
-    x: np.ndarray,
-    stacked: np.ndarray,
-    scales: np.ndarray,
-    forms: np.ndarray,
-    columns: np.ndarray,
-    queries: np.ndarray,
-    mean: np.ndarray,
-    share: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """One query in each lane."""
-    (n, d), size = x.shape, stacked.shape[2]
-    point, form, solved, sums = scratch(d), scratch(8), scratch(size), scratch(8)
-    for item in range(start, stop):
-        group, block = divmod(item, (len(queries) + LANES - 1) // LANES)
-        first, matrix = LANES * block, stacked[group]
-        lanes = min(LANES, len(queries) - first)
-        for k in range(d):
-            for lane in range(LANES):
-                point[k * LANES + lane] = queries[first + min(lane, lanes - 1), k] * scales[group, k]
-        for i in range(8):
-            store(form, i, splat(forms[group, i]))
-        for i in range(size):
-            total = splat(0.0)
-            for k in range(d):
-                gap = load(point, k) - splat(x[min(i, n - 1), k] * scales[group, k])
-                total = fma(gap, gap, total)
-            store(solved, i, total)
-        correlate(solved, 0, size, form)
-        substitute(matrix, n, solved, sums)
-        total = splat(0.0)
-        for i in range(n):
-            total = fma(load(solved, i), load(solved, i), total)
-        store(sums, 0, total)
-        for lane in range(lanes):
-            share[first + lane, group] = max(0.0, 1 - sums[lane])
-        for column in range(columns[group, 0], columns[group, 1], 8):
-            eight_products(matrix, size + column - columns[group, 0], solved, n, sums)
-            for lane in range(lanes):
-                for c in range(min(8, columns[group, 1] - column)):
-                    mean[first + lane, column + c] = sums[c * LANES + lane]
