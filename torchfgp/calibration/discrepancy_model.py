@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import ConstantKernel, Kernel, RBFKernel, ScaleKernel
@@ -178,7 +179,7 @@ class DiscrepancyModel(gpytorch.models.GP):
     site_mean: Tensor
     site_covariance: Tensor
 
-    def __init__(self, kernel: ScaleKernel, read: Callable[[Any], Tensor], jitter: float, **arrays: Tensor) -> None:
+    def __init__(self, kernel: ScaleKernel, read: Callable[[Any], np.ndarray], jitter: float, **arrays: Tensor) -> None:
         super().__init__()
         self.covar_module = kernel
         self._read = read
@@ -189,7 +190,7 @@ class DiscrepancyModel(gpytorch.models.GP):
 
     def forward(self, x: ArrayLike | None = None) -> MultitaskMultivariateNormal:
         """The weights (M, p) at controls (M, controls); by default at each experiment's own."""
-        new = self._read(x).to(self.sites.device)
+        new = self.sites.new_tensor(self._read(x))
         cross = self._prior(new, self.sites)
         reach = torch.linalg.solve(self._prior(self.sites, self.sites), cross.T).T.contiguous()  # (M, S)
         identity = torch.eye(len(self.basis), dtype=new.dtype, device=new.device)

@@ -3,24 +3,21 @@
 Letters: S sites, C controls, p discrepancy functions, Q proposals or posterior draws, M new settings of the controls.
 """
 
-import copy
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import torch
 from scipy import special
 
-from torchfgp._checks import CPU, as_numpy
-from torchfgp.calibration.arrays import Array, Constants, cholesky, namespace, tensor, whiten
+from torchfgp._types import StationaryKernel
+from torchfgp.calibration.arrays import Array, Constants, namespace, whiten
+from torchfgp.calibration.discrepancy_gp import ControlProcess
 from torchfgp.calibration.likelihood.gaussian import Site, Solved
-from torchfgp.calibration.priors import Builtin
-from torchfgp.gp.kernels import Kernel, correlation
+from torchfgp.calibration.priors import Prior
+from torchfgp.errors import InputError
 
-_NUGGET = 1e-6
-
-
-def _given_correlation(kernel: Kernel, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    with torch.no_grad(), torch.device(CPU):
-        return as_numpy(correlation(copy.deepcopy(kernel).to(CPU, torch.float64), tensor(a), tensor(b)))
+_NUGGET = 1e-6  # white noise in the weights, as a share of their variance
+_LENGTHS = np.geomspace(0.02, 2, 12)  # that Algorithm 3 tries, over the greatest squared distance between sites
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -29,70 +26,91 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 
 class IntegratedBias:
-    """Weights that are independent zero-mean GPs over the controls, with one inferred amplitude.
+    """Weights that are independent GPs over the controls, all with the prior of one `ControlProcess`.
+
+    Its methods take the sites as `Solved` without the discrepancy. The information is (S, Q, p, p) where the sites'
+    errors are independent, and (Q or 1, S p, S p), site by site, where they are joint.
 
     Args:
         controls: (S, C) the sites, in the unit cube.
-        labels: A name for each control.
-        kernel: A GPyTorch kernel, or None for exp(-d^2 / (2 l^2)) with inferred lengthscales l.
+        labels: The control that each column belongs to.
+        kernel: A GPyTorch kernel, or None for a Gaussian one with inferred lengthscales.
         scale: The size of the outputs' variation, which the amplitude's prior is relative to.
         functions: p.
     """
 
-    def __init__(self, controls: np.ndarray, labels: list[str], kernel: Kernel, scale: float, functions: int) -> None:
-        self.controls, self.kernel = controls, kernel if labels else None
-        self.nuisances = {"discrepancy_sd": Builtin.half_cauchy(0.25 * scale)}
-        if kernel is None:
-            self.nuisances |= {f"discrepancy_lengthscale[{label}]": Builtin.log_normal(0.5, 0.75) for label in labels}
-        count = len(controls)
-        self.size = 6 * (count * functions + 1) ** 2
-        fixed = None if len(self.nuisances) > 1 else self._correlation(controls, np.ones((1, 1)))
-        self.constants = Constants(
-            squares=((controls[:, None] - controls) ** 2).reshape(count * count, len(labels)).T,
-            nugget=_NUGGET * np.eye(count),
-            root=None if fixed is None else np.linalg.cholesky(fixed + _NUGGET * np.eye(count)),
-            identity=np.eye(count * functions),
-        )
+    def __init__(
+        self, controls: np.ndarray, labels: list[str], kernel: StationaryKernel | None, scale: float, functions: int
+    ) -> None:
+        self.process = ControlProcess(controls, labels, kernel, scale, _NUGGET)
+        self.nuisances = self.process.nuisances
+        self.size = 6 * (len(controls) * functions + 1) ** 2
+        self.constants = Constants(identity=np.eye(len(controls) * functions))
 
-    def _correlation(self, new: np.ndarray, nuisance: np.ndarray) -> np.ndarray:
-        """(Q or 1, M, S)."""
-        if self.kernel is not None:
-            return _given_correlation(self.kernel, new, self.controls)[None]
-        squares = (new[:, None] - self.controls) ** 2
-        return np.exp(-0.5 * np.einsum("msc,qc->qms", squares, nuisance[:, 1:] ** -2.0))
+    def root(self, nuisance: Array) -> Array:
+        """(Q, S, S) the lower factor of each weight's prior covariance between the sites."""
+        return self.process.root(nuisance)
 
     def _system(self, solved: Solved, nuisance: Array) -> tuple[Array, Array, Array]:
         """With weights = U z for standard normal z: U (Q, S, S), and z's precision (Q, Sp, Sp) and score (Q, 1, Sp)."""
-        xp, c = namespace(nuisance), self.constants.like(nuisance)
-        information, score = solved.information.swapaxes(0, 1), solved.score.swapaxes(0, 1)
+        root = self.root(nuisance)
+        transposed = root.swapaxes(1, 2)
+        score = solved.score.swapaxes(0, 1)
         count, sites, functions = score.shape
-        root = c.root
-        if root is None:
-            root = cholesky(xp.exp(-0.5 * nuisance[:, 1:] ** -2.0 @ c.squares).reshape(count, sites, sites) + c.nugget)
-        root = nuisance[:, :1, None] * root
-        right = (information[:, :, :, None, :] * root[:, :, None, :, None]).reshape(count, sites, -1)
-        precision = (root.swapaxes(1, 2) @ right).reshape(count, sites * functions, -1) + c.identity
-        return root, precision, (root.swapaxes(1, 2) @ score).reshape(count, 1, -1)
+        size = sites * functions
+        if solved.information.ndim == 3:
+            left = transposed @ solved.information.reshape(-1, sites, functions * size)
+            right = left.reshape(count, size, size).swapaxes(1, 2)
+        else:
+            right = solved.information.swapaxes(0, 1)[:, :, :, None, :] * root[:, :, None, :, None]
+        precision = (transposed @ right.reshape(count, sites, -1)).reshape(count, size, size)
+        return root, precision + self.constants.like(nuisance).identity, (transposed @ score).reshape(count, 1, size)
 
     def log_gain(self, solved: Solved, _mean: Array, nuisance: Array) -> Array:
         """(Q,) what the discrepancy adds to the log-density."""
-        white, log_determinant = whiten(*self._system(solved, nuisance)[1:])
+        _, precision, score = self._system(solved, nuisance)
+        white, log_determinant = whiten(precision, score)
         return 0.5 * ((white * white).sum((1, 2)) - log_determinant)
+
+    def at_sites(self, solved: Solved, nuisance: np.ndarray) -> np.ndarray:
+        """(Q, S, p) the weights' means at the sites, given the data."""
+        root, precision, score = self._system(solved, nuisance)
+        return root @ np.linalg.solve(precision, score.swapaxes(1, 2)).reshape(*root.shape[:2], -1)
 
     def predict(
         self, solved: Solved, _mean: np.ndarray, nuisance: np.ndarray, new: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means (Q, M, p) and covariance roots (Q, M, p, p) of the weights at (M, C) controls, given the data."""
         root, precision, score = self._system(solved, nuisance)
-        (count, sites, _), functions = root.shape, solved.score.shape[2]
-        variance = nuisance[:, :1, None] ** 2
-        cross = variance * (self._correlation(new, nuisance) + _NUGGET * (new[:, None] == self.controls).all(2))
+        sites, count, functions = solved.score.shape
+        cross = self.process.between(new, self.process.controls, nuisance)
         reach = np.linalg.solve(root, cross.swapaxes(1, 2)).swapaxes(1, 2)  # (Q, M, S), from z to the new weights
         covariance = np.linalg.inv(precision)
         mean = reach @ (score @ covariance).reshape(count, sites, functions)
         half = (reach @ covariance.reshape(count, sites, -1)).reshape(count, len(new), functions, sites, functions)
-        unexplained = variance * (1 + _NUGGET) - (reach**2).sum(2, keepdims=True)
+        unexplained = nuisance[:, :1, None] ** 2 * (1 + _NUGGET) - (reach**2).sum(2, keepdims=True)
         return mean, _root(np.einsum("qmisj,qms->qmij", half, reach) + unexplained[..., None] * np.eye(functions))
+
+    def conditioned(
+        self, solved: Solved, nuisance: np.ndarray, basis: np.ndarray, read: Callable[[Any], np.ndarray]
+    ) -> Any:
+        """The GPyTorch model given the data, pooled over the draws.
+
+        Args:
+            solved: The sites at Q draws.
+            nuisance: (Q, K) the discrepancy's own.
+            basis: (p, D) its functions on the simulator's grid.
+            read: From a user's controls, or None for each experiment's own, to (M, C) in the unit cube.
+        """
+        root, precision, score = self._system(solved, nuisance)
+        means = []
+        covariance = np.zeros(precision.shape[1:])
+        for draw in range(len(root)):
+            each = np.kron(root[draw], np.eye(len(basis)))
+            gain = np.linalg.solve(precision[draw], each.T)
+            means.append(score[draw, 0] @ gain)
+            covariance += each @ gain / len(root)
+        return self.process.conditioned(np.array(means), covariance, nuisance, basis, read)
 
 
 class FittedBias:
@@ -101,11 +119,17 @@ class FittedBias:
     Each GP takes the most probable of a grid of lengthscales, common to the controls, under the paper's Gamma prior.
     """
 
-    def __init__(self, controls: np.ndarray, kernel: Kernel, sites: list[Site]) -> None:
-        self.controls, self.kernel = controls, kernel if controls.shape[1] else None
-        self.nuisances: dict[str, Builtin] = {}
+    def __init__(self, controls: np.ndarray, kernel: StationaryKernel | None, sites: list[Site]) -> None:
+        self.controls = controls
+        self.nuisances: dict[str, Prior] = {}
+        self.given = None
+        if kernel is not None and controls.shape[1]:
+            columns = [str(column) for column in range(controls.shape[1])]
+            self.given = ControlProcess(controls, columns, kernel, scale=1.0, jitter=_NUGGET)
+            if len(self.given.nuisances) > 1:
+                raise InputError("method='algorithm3' infers none of a kernel's parameters; leave out their priors")
         longest = ((controls[:, None] - controls) ** 2).sum(2).max() or 1.0
-        self.lengths = longest * (np.geomspace(0.02, 2, 12) if self.kernel is None and len(sites) > 1 else np.ones(1))
+        self.lengths = longest * (_LENGTHS if self.given is None and len(sites) > 1 else np.ones(1))
         rate = special.gammaincinv(1.5, 0.95) / longest
         matrices = self._correlation(controls) + _NUGGET * np.eye(len(sites))
         inverses = np.linalg.inv(matrices)
@@ -124,8 +148,8 @@ class FittedBias:
 
     def _correlation(self, new: np.ndarray) -> np.ndarray:
         """(lengthscales, M, S)."""
-        if self.kernel is not None:
-            return _given_correlation(self.kernel, new, self.controls)[None]
+        if self.given is not None:
+            return self.given.correlation(new, self.controls, np.zeros((1, 0)))
         return np.exp(-((new[:, None] - self.controls) ** 2).sum(2) / self.lengths[:, None, None])
 
     def _fit(self, mean: Array) -> tuple[Array, Array, Array]:
