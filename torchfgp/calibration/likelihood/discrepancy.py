@@ -28,8 +28,8 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 class IntegratedBias:
     """Weights that are independent GPs over the controls, all with the prior of one `ControlProcess`.
 
-    Its methods take the sites as `Solved` without the discrepancy. The information is (S, Q, p, p) where the sites'
-    errors are independent, and (Q or 1, S p, S p), site by site, where they are joint.
+    Its methods take the sites as `Solved` without the discrepancy. Where the sites' errors are independent the
+    information is (S, Q, p, p) and the score (S, Q, p); where joint, (Q or 1, S p, S p) and (Q, S p), site by site.
 
     Args:
         controls: (S, C) the sites, in the unit cube.
@@ -44,6 +44,7 @@ class IntegratedBias:
     ) -> None:
         self.process = ControlProcess(controls, labels, kernel, scale, _NUGGET)
         self.nuisances = self.process.nuisances
+        self.functions = functions
         self.size = 6 * (len(controls) * functions + 1) ** 2
         self.constants = Constants(identity=np.eye(len(controls) * functions))
 
@@ -55,13 +56,14 @@ class IntegratedBias:
         """With weights = U z for standard normal z: U (Q, S, S), and z's precision (Q, Sp, Sp) and score (Q, 1, Sp)."""
         root = self.root(nuisance)
         transposed = root.swapaxes(1, 2)
-        score = solved.score.swapaxes(0, 1)
-        count, sites, functions = score.shape
-        size = sites * functions
+        count, sites, _ = root.shape
+        size = sites * self.functions
         if solved.information.ndim == 3:
-            left = transposed @ solved.information.reshape(-1, sites, functions * size)
+            score = solved.score.reshape(count, sites, -1)
+            left = transposed @ solved.information.reshape(-1, sites, self.functions * size)
             right = left.reshape(count, size, size).swapaxes(1, 2)
         else:
+            score = solved.score.swapaxes(0, 1)
             right = solved.information.swapaxes(0, 1)[:, :, :, None, :] * root[:, :, None, :, None]
         precision = (transposed @ right.reshape(count, sites, -1)).reshape(count, size, size)
         return root, precision + self.constants.like(nuisance).identity, (transposed @ score).reshape(count, 1, size)
@@ -82,7 +84,8 @@ class IntegratedBias:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means (Q, M, p) and covariance roots (Q, M, p, p) of the weights at (M, C) controls, given the data."""
         root, precision, score = self._system(solved, nuisance)
-        sites, count, functions = solved.score.shape
+        count, sites, _ = root.shape
+        functions = self.functions
         cross = self.process.between(new, self.process.controls, nuisance)
         reach = np.linalg.solve(root, cross.swapaxes(1, 2)).swapaxes(1, 2)  # (Q, M, S), from z to the new weights
         covariance = np.linalg.inv(precision)
