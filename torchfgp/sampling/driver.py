@@ -22,7 +22,7 @@ from torchfgp.sampling.target import Evaluator, Target
 
 # Name -> (module, class, default budget in evaluations). A gradient costs many plain evaluations.
 _ALGORITHMS = {
-    "auto": ("auto", "Auto", 1_000_000),
+    "auto": ("auto.sampler", "Auto", 1_000_000),
     "metropolis": ("metropolis", "Metropolis", 400_000),
     "tempered": ("metropolis", "Tempered", 1_000_000),
     "nuts": ("nuts", "NoUTurn", 200_000),
