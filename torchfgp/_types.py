@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, Union
 
 if TYPE_CHECKING:
     import torch
@@ -27,7 +27,12 @@ class StationaryKernel(Protocol):
     @property
     def is_stationary(self) -> bool: ...
 
+    def __call__(self, x1: Any, x2: Any, /) -> Any: ...
+
+    def to(self, *args: Any, **kwargs: Any) -> Any: ...
+
 
 ArrayLike: TypeAlias = SupportsArray | Sequence[Any] | float
 Device: TypeAlias = Union[str, "torch.device", None]
 FilePath: TypeAlias = str | os.PathLike[str]
+KernelName: TypeAlias = Literal["gaussian", "matern12", "matern32", "matern52", "matern72"]

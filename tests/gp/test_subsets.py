@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist
 from torchfgp import Emulator, simulators
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, SubsetEstimator, WeightModel, kernels
+from torchfgp.gp.estimation.leave_one_out import parameters
 from torchfgp.gp.estimation.subsets import SAMPLINGS, SubsetPosterior, draw_subset, lengthscale_prior
 from torchfgp.gp.gpytorch_kernels import UNIT_LENGTHSCALES, as_gpytorch
 
@@ -31,9 +32,9 @@ def scales_of(model):
     return np.stack([group.scales.numpy() for group in model.groups])
 
 
-def posterior(model, free):
+def posterior(model, free, closed_form=True):
     rows = torch.from_numpy(np.tile(np.arange(len(model.x)), (len(model.groups), 1)))
-    return SubsetPosterior(model, model.groups, rows, lengthscale_prior(model.x[rows]), free)
+    return SubsetPosterior(model, model.groups, rows, lengthscale_prior(model.x[rows]), free, closed_form)
 
 
 def by_gpytorch(model, logs):
@@ -59,13 +60,13 @@ def test_gpytorch_kernels_equal_the_named_ones(name):
     torch.testing.assert_close(kernel(a, b, diag=True), expected.diagonal(dim1=1, dim2=2))
 
 
-@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("closed_form", [True, False])
 @pytest.mark.parametrize("name", kernels.NAMES)
-def test_objective_and_gradient_match_gpytorch(name, backend):
-    model = make(kernel=name, widths=(2,), counts=torch.from_numpy(1.0 + np.arange(60) % 3), backend=backend)
+def test_objective_and_gradient_match_gpytorch(name, closed_form):
+    model = make(kernel=name, widths=(2,), counts=torch.from_numpy(1.0 + np.arange(60) % 3))
     offset = 2 * 60 / 2 * (1 + np.log(2 * np.pi))
     logs = np.log([2.0, 0.6, 1.5, 1e-3])
-    value, gradient = posterior(model, EVERYTHING)(logs[None], np.array([0]))
+    value, gradient = posterior(model, EVERYTHING, closed_form)(logs[None], np.array([0]))
     expected, slope = by_gpytorch(model, logs)
     assert value[0] + offset == pytest.approx(expected, abs=1e-4)
     np.testing.assert_allclose(gradient[0], slope, rtol=1e-5, atol=1e-5)
@@ -161,3 +162,34 @@ def test_ctrl_c_keeps_the_best_point_evaluated(monkeypatch):
     assert min(seen) != seen[0]
     np.testing.assert_allclose(np.log(scales_of(emulator.model_)[0]), min(seen)[1], atol=1e-12)
     assert emulator.predict(model.x[:3]).mean.isfinite().all()
+
+
+def test_the_gpytorch_model_finishes_the_fit_and_can_do_all_of_it(monkeypatch):
+    evaluate = SubsetPosterior.__call__
+    calls = []
+
+    def recorded(self, logs, which):
+        calls.append(self.closed_form)
+        return evaluate(self, logs, which)
+
+    monkeypatch.setattr(SubsetPosterior, "__call__", recorded)
+    model = make(n=140, noise=0.05)
+    fast = SubsetEstimator().fit(model, free=EVERYTHING, seed=0)
+    assert calls[0] and not calls[-1]
+    calls.clear()
+    alone = SubsetEstimator().fit(dataclasses.replace(model, backend="torch"), free=EVERYTHING, seed=0)
+    assert not any(calls)
+    objective = posterior(model, EVERYTHING)
+    values = [objective(parameters(fitted.groups), np.arange(2))[0] for fitted in (fast, alone)]
+    np.testing.assert_allclose(*values, atol=0.5)
+
+
+def test_gpytorchs_iterative_solvers_have_no_say():
+    objective = posterior(make(), EVERYTHING, closed_form=False)
+    arguments = np.log([[2.0, 0.6, 1.5, 1e-3]] * 2), np.arange(2)
+    expected = objective(*arguments)
+    with gpytorch.settings.max_cholesky_size(0), gpytorch.settings.fast_computations(True, True, True):
+        found = objective(*arguments)
+        assert gpytorch.settings.max_cholesky_size.value() == 0
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-12)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-9)

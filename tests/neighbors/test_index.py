@@ -101,3 +101,16 @@ def test_faiss_is_chosen_only_for_many_effective_dimensions_and_never_where_it_i
         assert index.choose_search(points, equal) == "tree"
     monkeypatch.setattr(sys, "platform", "darwin")
     assert index.choose_search(points, equal) == "tree"
+
+
+def test_the_torch_back_end_and_accelerators_choose_by_size(monkeypatch):
+    def choices(device, backend):
+        points = torch.zeros(100_000, 3, device=device)
+        return [index.choose_search(points[:runs], points[:1], backend) for runs in (1000, 10_000, 100_000)]
+
+    monkeypatch.setattr(index, "_faiss_is_safe", lambda: True)
+    assert choices("cpu", "auto") == ["tree", "tree", "tree"]
+    assert choices("cpu", "torch") == ["faiss", "faiss", "tree"]
+    assert choices("meta", "auto") == ["torch", "faiss", "tree"]
+    monkeypatch.setattr(index, "_faiss_is_safe", lambda: False)
+    assert choices("meta", "torch") == ["torch", "tree", "tree"]

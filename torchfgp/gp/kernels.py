@@ -13,16 +13,18 @@ name on the torch path; `gpytorch_kernels.as_gpytorch` goes the other way.
 """
 
 import copy
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfgp._checks import require_choice
+from torchfgp._types import StationaryKernel
 from torchfgp.errors import InputError
 
-Kernel = Any  # a name from `NAMES`, or a stationary `gpytorch.kernels.Kernel`
+Kernel: TypeAlias = str | StationaryKernel  # a name from `NAMES`, or a GPyTorch kernel
 
 # Is it Gaussian; coefficients of r, r^2, r^3; coefficients of 1, r, r^2, 1/r in the derivative with respect to r^2.
 _FORMS = {
@@ -33,6 +35,7 @@ _FORMS = {
     "gaussian": (1, 0, 0, 0, -1, 0, 0, 0),
 }
 NAMES = tuple(_FORMS)  # from roughest to smoothest
+_USUAL_SCALES = {"matern12": 0.1, "matern32": 0.5, "matern52": 1.3, "matern72": 2.2, "gaussian": 1.0}
 
 
 def require_kernel(kernel: Kernel) -> Kernel:
@@ -41,12 +44,21 @@ def require_kernel(kernel: Kernel) -> Kernel:
         return require_choice(kernel, "kernel", NAMES)
     if not getattr(kernel, "is_stationary", False):
         raise InputError(f"kernel must be one of {', '.join(NAMES)} or a stationary GPyTorch kernel, not {kernel!r}")
+    if getattr(kernel, "batch_shape", ()):
+        raise InputError("kernel has a batch shape; give a single kernel, which every group of weights then shares")
+    return kernel
+
+
+def named(kernel: Kernel) -> str:
+    """A kernel's name, where only named kernels can arrive."""
+    if not isinstance(kernel, str):
+        raise TypeError(f"the fast path knows only named kernels, not a {type(kernel).__name__}")
     return kernel
 
 
 def usual_scale(kernel: Kernel) -> float:
     """A scale at which the kernel is long-ranged on the unit cube, and about as much so as the others at theirs."""
-    return dict(zip(NAMES, (0.1, 0.5, 1.3, 2.2, 1.0), strict=True))[kernel] if isinstance(kernel, str) else 1.0
+    return _USUAL_SCALES[kernel] if isinstance(kernel, str) else 1.0
 
 
 def frozen_copy(kernel: Kernel, device: torch.device) -> Kernel:
@@ -54,9 +66,9 @@ def frozen_copy(kernel: Kernel, device: torch.device) -> Kernel:
     return kernel if isinstance(kernel, str) else copy.deepcopy(kernel).to(device, torch.float64).requires_grad_(False)
 
 
-def forms(kernels: list[str]) -> np.ndarray:
+def forms(kernels: Sequence[Kernel]) -> np.ndarray:
     """The (kernels, 8) coefficients by which the fast path knows named kernels."""
-    return np.array([_FORMS[kernel] for kernel in kernels], dtype=np.float64)
+    return np.array([_FORMS[named(kernel)] for kernel in kernels], dtype=np.float64)
 
 
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
@@ -88,5 +100,10 @@ def correlation(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
     """Correlations between scaled points (..., n, d) and (..., m, d), as (..., n, m)."""
     if isinstance(kernel, str):
         return of_squared_distance(kernel, squared_distances(a, b))
-    origin = a.new_zeros(1, a.shape[-1])
-    return kernel(a, b).to_dense() / kernel(origin, origin).to_dense().reshape(())
+    return kernel(a, b).to_dense() / prior_variance(kernel, a)
+
+
+def prior_variance(kernel: StationaryKernel, points: Tensor) -> Tensor:
+    """A GPyTorch kernel's value () at zero distance, for inputs like `points` (..., d)."""
+    origin = points.new_zeros(1, points.shape[-1])
+    return kernel(origin, origin).to_dense().reshape(())

@@ -51,7 +51,9 @@ def maximin_order(points: Tensor, scales: Tensor, *, count: int | None = None, i
     return torch.from_numpy(order).to(points.device)
 
 
-def ordered_neighbors(points: Tensor, scales: Tensor, count: int, search: str = "auto") -> Tensor:
+def ordered_neighbors(
+    points: Tensor, scales: Tensor, count: int, search: str = "auto", backend: str = "auto"
+) -> Tensor:
     """Rows (n, count) of the nearest earlier points to each of (n, d), nearest first, padded with -1.
 
     Each point is looked up among at most twice as many points as precede it, so at least half of those are eligible.
@@ -60,7 +62,7 @@ def ordered_neighbors(points: Tensor, scales: Tensor, count: int, search: str = 
     stop = len(points) if count else 0
     while stop:
         start = stop // 2 if stop > 4 * count else 0
-        index = NeighborIndex(points[:stop], scales[None], search)
+        index = NeighborIndex(points[:stop], scales[None], search, backend)
         limit = torch.arange(start, stop, dtype=torch.int64, device=points.device)
         found[start:stop] = index.search(points[start:stop], count, limit=limit)[0]
         stop = start

@@ -52,7 +52,7 @@ class Forest:
 
     def plan(
         self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray, chains: bool = False
-    ) -> "Plan":
+    ) -> "PendingSearch":
         """A search that is yet to be run; see `NeighborIndex.plan`."""
         (n, d), slots = self.points.shape, len(self.scales) * len(queries)
         found = np.empty((len(self.scales), len(queries), count), np.int32)
@@ -64,7 +64,7 @@ class Forest:
                 held.clear()
             held[key] = _memory(key, d)
         fill = functools.partial(tree_search.search, self._trees, held[key], (queries, exclude, limit, found))
-        return Plan(found, fill, 300 * count * d**0.5)
+        return PendingSearch(found, fill, 300 * count * d**0.5)
 
 
 def _memory(slots: int, d: int) -> tuple[np.ndarray, ...]:
@@ -79,7 +79,7 @@ def _memory(slots: int, d: int) -> tuple[np.ndarray, ...]:
     return np.array([0, 2, 3]), boxes.ravel(), rows, leaves, np.zeros((slots, 2, d)), np.zeros((slots, 2))
 
 
-class Plan(NamedTuple):
+class PendingSearch(NamedTuple):
     """A search that its user can run piece by piece, in the threads that go on to use the neighbours."""
 
     rows: np.ndarray  # (G, Q, count)

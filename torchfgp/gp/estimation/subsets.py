@@ -1,8 +1,13 @@
-"""FlaGP's global scales: maximum a posteriori fits of exact GPs to subsets of the runs, and their median."""
+"""FlaGP's global scales: maximum a posteriori fits of exact GPs to subsets of the runs, and their median.
+
+The fits are made by a batched GPyTorch model. To save it most of its steps, the fast path first finds a start near the
+mode, on ever more of each subset.
+"""
 
 import dataclasses
+import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +20,7 @@ from torchfgp.gp import kernels
 from torchfgp.gp.estimation import likelihood
 from torchfgp.gp.estimation.leave_one_out import LOG_NUGGETS, LOG_SCALES, parameters, with_parameters
 from torchfgp.gp.estimation.optimize import Minimum, minimize
-from torchfgp.gp.group import Group
+from torchfgp.gp.group import Group, on_fast_path
 from torchfgp.gp.model import WeightModel
 
 SAMPLINGS = ("stratified", "blhs", "random")
@@ -24,6 +29,11 @@ _PRIOR_QUANTILE = 3.9073639516255896  # the 95% point of a Gamma with that shape
 _ENTRIES_AT_ONCE = 2**18  # matrix entries in a batch on the CPU, so that it stays in cache
 _LEAST_WARM_START = 64  # runs
 _SECOND_START = 1.5  # added to the log scales
+_EVALUATIONS = 100  # at most, in each stage
+_START_TOLERANCE = 0.1  # in log density, on a part of the subset
+_HANDOVER_TOLERANCE = 1.0  # on all of it, where the fast path gives way to the GPyTorch model
+_FINAL_TOLERANCE = 0.02
+_MATRICES = 12  # that one evaluation and its gradient hold
 
 
 class EstimationInterrupt(KeyboardInterrupt):
@@ -64,12 +74,14 @@ class SubsetEstimator:
         Raises:
             EstimationInterrupt: After Ctrl-C.
         """
-        n, size = len(model.x), min(self.subset, len(model.x))
+        n = len(model.x)
+        size = min(self.subset, n)
         if n < 2 or not np.any(free):
             return model
-        require_memory(8 * size * size, f"an exact GP on {size:,} runs", "lower subset", model.x.device)
+        require_memory(_MATRICES * size * size, f"an exact GP on {size:,} runs", "lower subset", model.x.device)
         replicates = self.replicates if size < n else 1
-        x, weights = as_numpy(model.x), as_numpy(model.residuals)
+        x = as_numpy(model.x)
+        weights = as_numpy(model.residuals)
         rows = [
             draw_subset(x, weights[:, group.start], size, self.sampling, generator(seed, 31, index, replicate))
             for index, group in enumerate(model.groups)
@@ -128,37 +140,75 @@ def _block_latin_hypercube(x: np.ndarray, size: int, rng: np.random.Generator) -
     return np.lexsort((rng.random(n), np.maximum(distance, 0.5 / parts)))[:size]
 
 
-def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.ndarray, logs: np.ndarray) -> None:
-    """Improve each group's log parameters (B, d + 1) on ever more of its rows (B, s); `logs` always holds the best."""
-    d, sizes = model.x.shape[1], [rows.shape[1]]
-    low, high = (np.where(free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
-    while sizes[0] >= 2 * max(_LEAST_WARM_START, 8 * d):
-        sizes.insert(0, sizes[0] // 2)
-    prior, steps = lengthscale_prior(model.x[rows]), np.array([1.0] * d + [4.0])
-    least = {size: np.full(len(groups), np.inf) for size in sizes}
+def log_bounds(logs: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and highest log scales and nugget (B, d + 1); those that are not free stay at `logs`."""
+    low, high = np.transpose([LOG_SCALES] * (len(free) - 1) + [LOG_NUGGETS])
+    return np.where(free, low, logs), np.where(free, high, logs)
 
-    def descend(size: int, start: np.ndarray, curvature: np.ndarray | None = None) -> Minimum:
-        posterior = SubsetPosterior(model, groups, rows[:, :size], prior, free)
+
+def longest_steps(d: int) -> np.ndarray:
+    """The most that one step may change each of d log scales, and the log nugget."""
+    return np.append(np.ones(d), 4.0)
+
+
+class _Stage(NamedTuple):
+    """One descent, from where the last one ended."""
+
+    runs: int
+    tolerance: float
+    closed_form: bool
+
+
+def _stages(runs: int, d: int, fast: bool) -> list[_Stage]:
+    """Descents on ever more of the runs. The last is always the GPyTorch model's."""
+    stages = [_Stage(runs, _FINAL_TOLERANCE, closed_form=False)]
+    if fast:
+        stages.insert(0, _Stage(runs, _HANDOVER_TOLERANCE, closed_form=True))
+    while stages[0].runs >= 2 * max(_LEAST_WARM_START, 8 * d):
+        stages.insert(0, _Stage(stages[0].runs // 2, _START_TOLERANCE, closed_form=fast))
+    # The first stage chooses between two starts, so it must follow both far enough.
+    stages[0] = stages[0]._replace(tolerance=min(stages[0].tolerance, _START_TOLERANCE))
+    return stages
+
+
+def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.ndarray, logs: np.ndarray) -> None:
+    """Improve each group's log parameters (B, d + 1) on its rows (B, s); `logs` always holds the best."""
+    d = model.x.shape[1]
+    stages = _stages(rows.shape[1], d, model.backend == "auto" and on_fast_path(model.x, groups))
+    low, high = log_bounds(logs, free)
+    prior = lengthscale_prior(model.x[rows])
+    least = {stage: np.full(len(groups), np.inf) for stage in stages}
+
+    def descend(stage: _Stage, start: np.ndarray, curvature: np.ndarray | None = None) -> Minimum:
+        posterior = SubsetPosterior(model, groups, rows[:, : stage.runs], prior, free, stage.closed_form)
 
         def objective(points: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             value, gradient = posterior(points, which)
-            better = value < least[size][which]
-            logs[which[better]], least[size][which[better]] = points[better], value[better]
+            better = value < least[stage][which]
+            logs[which[better]] = points[better]
+            least[stage][which[better]] = value[better]
             return value, gradient
 
-        enough = 0.02 if size == sizes[-1] else 0.1  # in log density
         return minimize(
-            objective, start, low, high, evaluations=100, tolerance=enough, longest_step=steps, curvature=curvature
+            objective,
+            start,
+            low,
+            high,
+            evaluations=_EVALUATIONS,
+            tolerance=stage.tolerance,
+            longest_step=longest_steps(d),
+            curvature=curvature,
         )
 
-    with progress("Estimating lengthscales", len(sizes)) as bar:
+    with progress("Estimating lengthscales", len(stages)) as bar:
         # From long ranges, a wiggly weight can settle where a huge amplitude turns a tiny nugget into noise.
         starts = [logs + np.append(np.full(d, shift), 0) for shift in (0.0, _SECOND_START)]
-        first, second = (descend(sizes[0], start) for start in starts)
+        first, second = (descend(stages[0], start) for start in starts)
         curvature = np.where((second.value < first.value)[:, None, None], second.curvature, first.curvature)
-        for size in sizes[1:]:
+        for previous, stage in itertools.pairwise(stages):
             bar.update()
-            curvature = descend(size, logs, 2 * curvature).curvature  # twice the runs hold twice the information
+            growth = stage.runs / previous.runs  # of the information
+            curvature = descend(stage, logs, growth * curvature).curvature
 
 
 def lengthscale_prior(subsets: Tensor) -> Any:
@@ -179,6 +229,7 @@ class SubsetPosterior:
     rows: Tensor
     prior: Any
     free: np.ndarray
+    closed_form: bool = False  # in place of the GPyTorch model
 
     def __call__(self, logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values (b,) and gradients (b, d + 1) of problems `which` (b,) at log scales and nuggets (b, d + 1)."""
@@ -204,9 +255,14 @@ class SubsetPosterior:
             return as_numpy(value)[which], as_numpy(torch.autograd.grad(value.sum(), leaf)[0])[which]
 
     def _likelihood(self, logs: np.ndarray, batch: list[int]) -> tuple[Tensor, Tensor]:
-        model, rows, groups = self.model, self.rows[batch], [self.groups[i] for i in batch]
+        model = self.model
+        rows = self.rows[batch]
+        groups = [self.groups[i] for i in batch]
         weights = torch.stack([model.residuals[near, g.columns] for near, g in zip(rows, groups, strict=True)])
         data = model.x[rows] - 0.5, model.looseness[rows], weights, model.x.new_tensor(logs)
-        if isinstance(groups[0].kernel, str) and model.backend == "auto":
-            return likelihood.analytic(groups[0].kernel, *data)[:2]
-        return likelihood.by_autograd(groups[0].kernel, *data)
+        if self.closed_form:
+            return likelihood.closed_form(groups[0], *data)
+        load_pyro()
+        from torchfgp.gp.estimation.gpytorch_model import score
+
+        return score(groups[0].kernel, *data)

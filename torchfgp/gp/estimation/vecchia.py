@@ -225,7 +225,7 @@ class _Scoring:
         require_memory(2 * n * (count + (d + 2) * (columns + d / 8)), f"scoring {n:,} runs", "lower subsample")
         order = maximin_order(sample.x, group.scales)
         x, own = sample.x[order], torch.arange(n, dtype=torch.int64, device=order.device)
-        rows = as_sets(ordered_neighbors(x, group.scales, count, sample.search), own)
+        rows = as_sets(ordered_neighbors(x, group.scales, count, sample.search, sample.backend), own)
         sets = Sets(x, sample.looseness[order], rows, sample.fast)
         return VecchiaLikelihood(sets, self.weights[order], self.features[order])
 

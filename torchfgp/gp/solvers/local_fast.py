@@ -7,11 +7,11 @@ from torchfgp._simd.cholesky import correlate, factorise, forward_solve, load4, 
 from torchfgp._simd.compile import compiled, inlined
 from torchfgp._simd.problems import Problems, load_block, load_weights, problem_in_lane
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
-from torchfgp.neighbors.tree import Plan
+from torchfgp.neighbors.tree import PendingSearch
 
 
 def local_moments(
-    problems: Problems, search: Plan | None = None
+    problems: Problems, search: PendingSearch | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Solve every problem. A `search` fills in their neighbours on the way, which saves waking threads twice.
 
