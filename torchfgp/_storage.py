@@ -11,7 +11,7 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
@@ -24,7 +24,22 @@ FORMAT_VERSION = 2
 _PACKAGES = ("gp", "bases", "sampling", "emulators", "calibration", "acquisition")
 _classes: dict[str, type] = {}
 _names: dict[type, str] = {}
+_stand_ins: list[tuple[Callable[[Any], bool], Callable[[Any], Any]]] = []
 Class = TypeVar("Class", bound=type)
+
+
+@runtime_checkable
+class _OwnState(Protocol):
+    """A stored class that says for itself what its state is; any other is a dataclass."""
+
+    def _state(self) -> dict[str, Any]: ...
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Any: ...
+
+
+class _UnknownClassError(Exception):
+    """A file names a class that nothing has registered."""
 
 
 def stored(name: str) -> Callable[[Class], Class]:
@@ -35,10 +50,27 @@ def stored(name: str) -> Callable[[Class], Class]:
     """
 
     def register(cls: Class) -> Class:
-        _classes[name], _names[cls] = cls, name
+        _classes[name] = cls
+        _names[cls] = name
         return cls
 
     return register
+
+
+def stored_as(applies: Callable[[Any], bool], record: Callable[[Any], Any]) -> None:
+    """Save another library's objects, those for which `applies` holds, as the `stored` objects that `record` makes."""
+    _stand_ins.append((applies, record))
+
+
+def store_foreign(cls: type, name: str) -> None:
+    """`stored` for a user's class. Defining that class again, as a notebook does, replaces it."""
+    package, _, rest = name.partition(".")
+    if not (package and rest) or package in _PACKAGES:
+        raise InputError(f"register needs a name of your own such as 'mylab.{cls.__name__}', not {name!r}")
+    taken = _classes.get(name, cls)
+    if taken.__qualname__ != cls.__qualname__:
+        raise InputError(f"{name!r} is registered already, for {taken.__qualname__}; choose another name")
+    stored(name)(cls)
 
 
 def _encode(value: Any, arrays: dict[str, torch.Tensor], where: str) -> Any:
@@ -55,15 +87,21 @@ def _encode(value: Any, arrays: dict[str, torch.Tensor], where: str) -> Any:
         arrays[key] = tensor.clone(memory_format=torch.contiguous_format)
         return {"tensor" if is_tensor else "numpy": key}
     if type(value) in _names:
-        if hasattr(value, "_state"):
+        if isinstance(value, _OwnState):
             state = value._state()
         else:
             state = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
         return {"object": _names[type(value)], "state": {k: _encode(v, arrays, k) for k, v in state.items()}}
+    if isinstance(value, _OwnState):
+        kind = type(value).__name__
+        raise InputError(f"cannot save a {kind} by name; decorate its class with @emulators.register('mylab.{kind}')")
     if isinstance(value, list | tuple):
         return {"list" if isinstance(value, list) else "tuple": [_encode(item, arrays, where) for item in value]}
     if isinstance(value, dict):
         return {"dict": [[_encode(k, arrays, where), _encode(v, arrays, str(k))] for k, v in value.items()]}
+    for applies, record in _stand_ins:
+        if applies(value):
+            return _encode(record(value), arrays, where)
     raise InputError(
         f"cannot save {where}: a {type(value).__name__} is code, and files hold only numbers and text; "
         "use a built-in choice for it"
@@ -77,9 +115,11 @@ def _decode(node: Any, arrays: dict[str, torch.Tensor], device: torch.device) ->
         package = node["object"].partition(".")[0]
         if package in _PACKAGES:
             importlib.import_module(f"torchfgp.{package}")
-        cls: Any = _classes[node["object"]]
+        if node["object"] not in _classes:
+            raise _UnknownClassError(node["object"])
+        cls = _classes[node["object"]]
         state = {key: _decode(item, arrays, device) for key, item in node["state"].items()}
-        return cls._from_state(state) if hasattr(cls, "_from_state") else cls(**state)
+        return cls._from_state(state) if issubclass(cls, _OwnState) else cls(**state)
     ((kind, content),) = node.items()
     if kind == "float":
         return float(content)
@@ -154,6 +194,11 @@ def load(path: str | os.PathLike[str], *, device: str | torch.device = "cpu") ->
         raise FileError(f"{path} is corrupt: its checksum does not match; copy it or save it again")
     try:
         return _decode(json.loads(metadata["structure"]), arrays, torch.device(device))
+    except _UnknownClassError as error:
+        raise FileError(
+            f"{path} holds a {str(error)[:80]!r}, which is not registered; first import the module that defines it, "
+            "since loading runs no code"
+        ) from None
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError) as error:
         raise FileError(f"{path} does not hold a valid torchfgp object ({error!r}); save it again") from error
 

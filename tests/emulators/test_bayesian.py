@@ -10,7 +10,8 @@ from scipy.special import softmax
 import torchfgp as fgp
 from torchfgp import BayesianEmulator, scores
 from torchfgp.bases import PCA, ThinPlate
-from torchfgp.emulators.bayesian.posterior import BasisPosterior, BlockSampler, Priors
+from torchfgp.emulators.bayesian.posterior import BasisPosterior, Priors
+from torchfgp.emulators.bayesian.sampler import BlockSampler
 from torchfgp.emulators.fields import Field
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.sampling import ess

@@ -25,7 +25,8 @@ from torchfgp.bases.pca import PCA
 from torchfgp.bases.rows import Rows
 from torchfgp.bases.thin_plate import ThinPlate
 from torchfgp.emulators.base import BaseEmulator
-from torchfgp.emulators.bayesian.posterior import BasisPosterior, BlockSampler, Priors
+from torchfgp.emulators.bayesian.posterior import BasisPosterior, Priors
+from torchfgp.emulators.bayesian.sampler import FEWEST_DRAWS, BlockSampler
 from torchfgp.emulators.fields import SCALINGS, Field
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.emulators.queries import moments_in_blocks
@@ -36,8 +37,7 @@ from torchfgp.ensemble.runs import Runs
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, WeightModel, kernels
-from torchfgp.sampling import ess, rhat
-from torchfgp.sampling.run import POOR_ESS, POOR_RHAT
+from torchfgp.sampling.diagnostics import mixing
 
 _KEPT_DRAWS, _FEWEST_KEPT, _FACTOR_VALUES = 64, 16, 2**25  # draws that predict, fewer if their factors are large
 _MOMENTS_AT_ONCE = 2**22
@@ -101,7 +101,7 @@ class BayesianEmulator(BaseEmulator):
         error_prior: The same for the reciprocal of the variance of the standardised outputs about the basis.
         chains: How many chains run, as one batch.
         warmup: Sweeps in which the sampler adapts.
-        draws: Draws a chain. By default sampling goes on until R-hat is at most 1.03 and ESS at least 200, or to 4,000.
+        draws: Draws a chain. By default sampling goes on until the chains have mixed, as in `calibrate`, or to 4,000.
         scaling: "each" scales every output to unit variance, as in the paper; "overall" scales all alike.
         transform: "log", "log1p", "asinh", "logit" or a pair (forward, inverse), to emulate on that scale.
         device: Where the work is done; by default where the data are.
@@ -149,7 +149,7 @@ class BayesianEmulator(BaseEmulator):
         self.precision_prior = _positive_pair(precision_prior, "precision_prior")
         self.error_prior = _positive_pair(error_prior, "error_prior")
         self.chains, self.warmup = require_count(chains, "chains"), require_count(warmup, "warmup", 0)
-        self.draws = None if draws is None else require_count(draws, "draws", 8)
+        self.draws = None if draws is None else require_count(draws, "draws", FEWEST_DRAWS)
         self.scaling, self.transform = require_choice(scaling, "scaling", SCALINGS), transform
         self.device, self.seed = require_device(device), require_count(seed, "seed", 0)
         self.executor = require_executor(executor)
@@ -175,15 +175,14 @@ class BayesianEmulator(BaseEmulator):
         self.inputs_, self.outputs_, self.runs_ = field.inputs, space, field.runs
         self.posterior_ = {"scales": blocks[..., :-2].exp(), "amplitude": blocks[..., -2].exp()}
         self.posterior_ |= {"nugget": blocks[..., -1].exp(), "error_variance": log_error.exp()}
-        self.rhat_, self.ess_ = float(rhat(positions).max()), float(ess(positions).min())
+        mixed = mixing(positions)
+        self.rhat_ = float(mixed.rhat.max())
+        self.ess_ = float(mixed.ess.min())
         if not finished:
             raise KeyboardInterrupt
-        if not (self.rhat_ <= POOR_RHAT and self.ess_ >= POOR_ESS):
-            warn(
-                f"the chains had not mixed: the worst R-hat is {self.rhat_:.3f} (at most {POOR_RHAT} is wanted) and "
-                f"the least ESS {self.ess_:.0f} (at least {POOR_ESS}); raise warmup and draws, or use a smaller basis",
-                ConvergenceWarning,
-            )
+        if not mixed.converged:
+            remedy = "raise warmup and draws, or use a smaller basis"
+            warn(f"the chains had not mixed: {mixed.complaint}; {remedy}", ConvergenceWarning)
         return self
 
     def predict(self, x: Any, coords: Any = None) -> Prediction:

@@ -140,11 +140,11 @@ class LocalSVDEmulator(BaseEmulator):
         self.candidates = require_count(candidates, "candidates", neighbors if selection == "greedy" else 1)
         self.refit, self.threshold = require_count(refit, "refit"), require_fraction(threshold, "threshold")
         self.kernel = require_choice(kernel, "kernel", kernels.NAMES)
-        if not isinstance(nugget, numbers.Real) or not 1e-12 <= nugget <= 100:
+        if nugget is not None and (not isinstance(nugget, numbers.Real) or not 1e-12 <= nugget <= 100):
             raise InputError(f"nugget must be a number from 1e-12 to 100, such as 1e-6, not {nugget!r}")
         if scaled not in (True, False):
             raise InputError(f"scaled must be True or False, not {scaled!r}")
-        self.nugget: float = float(nugget)
+        self.nugget: float = nugget
         self.scaled: bool = bool(scaled)
         self.seed: int = require_count(seed, "seed", 0)
         self.device: Device = require_device(device)
@@ -250,7 +250,14 @@ class LocalSVDEmulator(BaseEmulator):
             rows = pool.gather(1, chosen)
             parts, tolerance = runs.decomposed(rows, self.threshold), 0.02 if size == sizes[-1] else _ROUGH
             fit = SVDFit.of(
-                runs.scaled, rows, parts, self.kernel, self.nugget, runs.widest, previous=fit, tolerance=tolerance
+                runs.scaled,
+                rows,
+                parts,
+                self.kernel,
+                self.nugget if size == sizes[-1] else self.nugget or 1e-4,
+                runs.widest,
+                previous=fit,
+                tolerance=tolerance,
             )
         assert fit is not None
         return fit, rows
