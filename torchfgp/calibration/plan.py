@@ -32,6 +32,7 @@ class Plan:
         fixed: Values held, of inputs and of nuisances.
         priors: The priors that the user gave, by the names that each covers.
         neighbors: The neighbour count while sampling, or None for each emulator's own.
+        defaults: The default priors as they were resolved, by name. None, in a file of format 1, means that release's.
     """
 
     emulators: list[Any]
@@ -41,6 +42,7 @@ class Plan:
     fixed: dict[str, float]
     priors: dict[tuple[str, ...], Builtin | UserPrior]
     neighbors: int | None
+    defaults: dict[str, Builtin | UserPrior] | None = None
 
     def bounds(self, name: str) -> tuple[float, float]:
         """The range of an input that every ensemble with that input covers."""
@@ -75,7 +77,7 @@ def read_plan(
         covered = tuple(_name(item, labels, "priors") for item in (key if isinstance(key, tuple) else (key,)))
         given[covered] = read_prior(prior, covered)
     count = None if neighbors is None else require_count(neighbors, "neighbors", 3)
-    return Plan(emulators, batches, choices, names, held, given, count)
+    return Plan(emulators, batches, choices, names, held, given, count, defaults={})
 
 
 def _snapshot(emulator: Any) -> Any:

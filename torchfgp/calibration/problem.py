@@ -1,5 +1,6 @@
 """A posterior density: priors and likelihood terms over named parameters, for samplers, Pyro and users."""
 
+import dataclasses
 import pickle
 import uuid
 from functools import cached_property
@@ -13,9 +14,12 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, generator, require_finite
 from torchfgp._parallel import run_tasks
 from torchfgp._support import did_you_mean, listing, load_pyro, warn
 from torchfgp.calibration.arrays import Array, Constants, namespace, tensor
-from torchfgp.calibration.likelihood.term import MEMORY, Setup, build_term
+from torchfgp.calibration.likelihood.basis import EmulatedTerm
+from torchfgp.calibration.likelihood.on_site import OnSiteTerm
+from torchfgp.calibration.likelihood.term import MEMORY, Setup
 from torchfgp.calibration.plan import Plan, read_plan
 from torchfgp.calibration.priors import Builtin, JointPrior, UserPrior, selector
+from torchfgp.calibration.released import released_priors
 from torchfgp.emulators.base import has_ability
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Target
@@ -80,9 +84,13 @@ class Problem:
         self._terms, wiring, defaults = [], [], dict[str, Builtin]()
         for index, emulator in enumerate(plan.emulators):
             used = [label for label in emulator.inputs_.labels if label in columns]
-            self._terms.append(build_term(self._setup(index, used, np.array([columns[label] for label in used]).T)))
+            build_term = OnSiteTerm if has_ability(emulator, "sites") else EmulatedTerm
+            setup = self._setup(index, used, np.array([columns[label] for label in used]).T)
+            self._terms.append(build_term(setup))
             suffix = f"@{index}" if len(plan.emulators) > 1 else ""
-            nuisances = {name + suffix: prior for name, prior in self._terms[-1].nuisances.items()}
+            term = self._terms[-1]
+            own_priors = released_priors(setup, term) if plan.defaults is None else term.nuisances
+            nuisances = {name + suffix: prior for name, prior in own_priors.items()}
             if clash := labels & nuisances.keys():
                 raise InputError(f"the input name {listing(sorted(clash))} is taken by a nuisance; rename that input")
             defaults |= nuisances
@@ -90,6 +98,11 @@ class Problem:
         self.nuisance_names = [name for name in defaults if name not in plan.fixed]
         names = self.names + self.nuisance_names
         _check_keys(plan, names, [*labels, *defaults], list(defaults))
+        defaults |= {
+            name: self._parameter_prior.priors[name,] for name in self.names if not any(name in k for k in own)
+        }
+        defaults |= plan.defaults or {}
+        self._plan = dataclasses.replace(plan, defaults=defaults)
         self._prior = _joint(names, plan.priors | self._parameter_prior.priors, defaults.__getitem__)
         _require_positive(self._prior, self.nuisance_names)
         order = names + list(plan.fixed)
@@ -111,6 +124,8 @@ class Problem:
         )
 
     def _default_prior(self, name: str) -> Builtin:
+        if self._plan.defaults and name in self._plan.defaults:
+            return self._plan.defaults[name]
         low, high = self._plan.bounds(name)
         if not low < high:
             raise InputError(

@@ -10,6 +10,7 @@ from torchfgp._checks import as_numpy
 from torchfgp._support import listing, warn
 from torchfgp.calibration.arrays import Array, Constants, tensor
 from torchfgp.calibration.discrepancy import Discrepancy, Shapes, read_discrepancy
+from torchfgp.calibration.discrepancy_gp import noise_priors
 from torchfgp.calibration.likelihood.discrepancy import FittedBias, IntegratedBias
 from torchfgp.calibration.likelihood.gaussian import SiteLikelihood, Solved
 from torchfgp.calibration.likelihood.means import ExactMeans
@@ -25,12 +26,10 @@ from torchfgp.calibration.likelihood.sites import (
 from torchfgp.calibration.likelihood.term import MEMORY, Setup
 from torchfgp.calibration.observations import read_controls
 from torchfgp.calibration.prediction import BasisPart, CalibratedPrediction, NoisePart
-from torchfgp.calibration.priors import Builtin
 from torchfgp.errors import ExtrapolationWarning
 from torchfgp.gp import WeightModel
 from torchfgp.gp.warping import warp
 
-_NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, relative to the ensemble's
 _MOST_SMOOTH_RUNS = 2000
 _PROBES, _LEAST_PROBES = 256, 8  # prior draws at which the emulator's error is judged: in all, and at each site
 
@@ -55,7 +54,7 @@ class EmulatedTerm:
 
         weight_sd = as_numpy(self.model.weights.std(0))
         spread = np.sqrt(weight_sd**2 @ data.basis**2 + data.residual / data.inflation)
-        scales = block_scales(data, spread)
+        self.scales = scales = block_scales(data, spread)
         self.shapes = None if choice is None else Shapes(choice, self.outputs, spread[: len(self.outputs.mean)])
         if self.shapes is not None and self.shapes.kind == "independent":
             scales[-1] = self.shapes.norm  # each output then goes by its own spread, whichever outputs were measured
@@ -68,8 +67,7 @@ class EmulatedTerm:
         self.means = None if self.likelihood.needs_variance else self._means_alone(probes, mean, variance)
 
         self.bias = None if choice is None else self._bias(choice, scales[-1])
-        names = [f"noise_sd[{block}]" if block else "noise_sd" for block in data.blocks]
-        self.nuisances = {name: Builtin.half_cauchy(_NOISE_SHARE * s) for name, s in zip(names, scales, strict=False)}
+        self.nuisances = noise_priors(data.blocks, scales)
         self.nuisances |= {} if self.bias is None else self.bias.nuisances
         per_site = 6 * len(weight_sd) + (0 if self.means is None else self.means.runs)
         self.size = self.likelihood.size + len(self.sites) * per_site + (self.bias.size if self.bias else 0)

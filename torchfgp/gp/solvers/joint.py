@@ -18,7 +18,6 @@ from torchfgp._parallel import run_ranges
 from torchfgp._simd.vector import LANES
 from torchfgp._support import progress
 from torchfgp.errors import InputError, NumericalError
-from torchfgp.gp import kernels
 from torchfgp.gp.group import Group
 from torchfgp.gp.linalg import report_jitter
 from torchfgp.gp.model import WeightModel
@@ -132,7 +131,9 @@ class _Correlator:
 def _ordered(model: WeightModel, group: Group, unit: Tensor, nearest: Tensor) -> tuple[Tensor, Tensor]:
     """The order (Q,) of queries whose nearest runs are `nearest` (Q,), and their nearest earlier places (Q, k)."""
     order = maximin_order(unit, group.scales, initial=((unit - model.x[nearest]) * group.scales).norm(dim=1))
-    return order, ordered_neighbors(unit[order], group.scales, min(EARLIER_QUERIES, len(unit) - 1), model.search)
+    return order, ordered_neighbors(
+        unit[order], group.scales, min(EARLIER_QUERIES, len(unit) - 1), model.search, model.backend
+    )
 
 
 def _factor(order: Tensor, earlier: Tensor, rows: np.ndarray, jitter: np.ndarray) -> _Factor:
@@ -190,11 +191,8 @@ def _solved_cross(model: WeightModel, index: int, unit: Tensor) -> Tensor:
     """One group's L^-1 k (Q, n), perhaps with further columns of zeros."""
     if not model.fast:
         return torch.cat([model.factors.solved_cross(index, part).T for part in unit.split(_AT_ONCE)])
-    group = model.groups[index]
-    runs, queries, factor = (
-        as_numpy(part) for part in (model.x * group.scales, unit * group.scales, model.factors.stacked[index])
-    )
-    return torch.from_numpy(joint_fast.solved_cross(runs, queries, kernels.forms([group.kernel]), factor))
+    solved = model.factors.solved_cross_numpy(index, as_numpy(unit))
+    return torch.from_numpy(np.pad(solved, ((0, 0), (0, -solved.shape[1] % LANES))))
 
 
 def _products(vectors: Tensor, sets: Tensor, fast: bool) -> Tensor:

@@ -1,22 +1,13 @@
-"""The compiled parts of `joint.py`: an exact GP's L^-1 k and their inner products, and passes through a factor."""
+"""The compiled parts of `joint.py`: inner products of an exact GP's L^-1 k, and passes through a factor."""
 
 import numpy as np
 
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import ALL_LANES, correlate
+from torchfgp._simd.cholesky import ALL_LANES
 from torchfgp._simd.compile import compiled, inlined, routine
-from torchfgp._simd.shared_factor import substitute as solve_shared
 from torchfgp._simd.vector import LANES, Vector, at_most, fma, lane, load, scratch, splat, store
 
 _NEGLIGIBLE = 1e-22  # a squared dependence below this share of the variance is not passed on
-
-
-def solved_cross(runs: np.ndarray, queries: np.ndarray, form: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """L^-1 k (Q, size) for scaled runs (n, d) and queries (Q, d). Rows are padded as the factor's are."""
-    out = np.zeros((len(queries), factor.shape[1]))
-    arrays = runs, queries, form.repeat(LANES), factor, out
-    run_ranges(lambda a, b: _solved_cross(*arrays, a, b), -(-len(queries) // LANES), 3 * len(runs) ** 2)
-    return out
 
 
 def set_products(vectors: np.ndarray, sets: np.ndarray) -> np.ndarray:
@@ -27,31 +18,6 @@ def set_products(vectors: np.ndarray, sets: np.ndarray) -> np.ndarray:
     out = np.empty((*sets.shape, sets.shape[1]))
     run_ranges(lambda a, b: _set_products(vectors, sets, out, a, b), len(sets), vectors.shape[1] * sets.shape[1])
     return out
-
-
-@compiled
-def _solved_cross(
-    runs: np.ndarray, queries: np.ndarray, form: np.ndarray, factor: np.ndarray, out: np.ndarray, start: int, stop: int
-) -> None:
-    """One query in each lane."""
-    (n, d), size = runs.shape, factor.shape[1]
-    point, solved, sums = scratch(d), scratch(size), scratch(8)
-    for first in range(LANES * start, LANES * stop, LANES):
-        lanes = min(LANES, len(queries) - first)
-        for k in range(d):
-            for item in range(LANES):
-                point[k * LANES + item] = queries[first + min(item, lanes - 1), k]
-        for i in range(size):
-            total = splat(0.0)
-            for k in range(d):
-                gap = load(point, k) - splat(runs[min(i, n - 1), k])
-                total = fma(gap, gap, total)
-            store(solved, i, total)
-        correlate(solved, 0, size, form)
-        solve_shared(factor, n, solved, sums)
-        for item in range(lanes):
-            for i in range(n):
-                out[first + item, i] = solved[i * LANES + item]
 
 
 @inlined
