@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfgp._frames import is_pandas, native
 from torchfgp._parallel import is_forked
 from torchfgp._support import did_you_mean, listing
 from torchfgp._types import Device
@@ -18,7 +19,7 @@ CPU = torch.device("cpu")
 
 
 def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
-    """NumPy, torch, pandas or nested lists as a float64 tensor. It may share memory with `value`: never write to it.
+    """An array, frame or nested list as a float64 tensor. It may share memory with `value`: never write to it.
 
     The device is `device` if given, else the tensor's own, else the CPU. Gradients flow through.
     """
@@ -31,11 +32,7 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
     if value is None:
         raise InputError(f"{name} is None; pass an array of numbers")
     try:
-        if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(np.float64), np.nan)
-        elif hasattr(value, "isna") and hasattr(value, "to_numpy"):
-            value = _frame_values(value, name)
-        array = np.asarray(value)
+        array = np.asarray(_unmasked(native(value), name))
         if array.dtype.kind in "cmM":
             raise TypeError(f"it holds {array.dtype}")
         array = np.asarray(array, dtype=np.float64, order="C")
@@ -48,18 +45,33 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
     return torch.from_numpy(array).to(device or CPU)
 
 
+def _unmasked(value: Any, name: str) -> Any:
+    """`value` with NaN for whatever is masked or null in it, or in the arrays that it lists."""
+    if np.ma.isMaskedArray(value):
+        return np.ma.filled(value.astype(np.result_type(value.dtype, np.float64)), np.nan)
+    if is_pandas(value):
+        return _frame_values(value, name)
+    if isinstance(value, list | tuple) and _may_hide_gaps(value):
+        return [_unmasked(native(item), name) for item in value]
+    return as_numpy(value) if isinstance(value, Tensor) else value
+
+
+def _may_hide_gaps(items: list[Any] | tuple[Any, ...]) -> bool:
+    return not set(map(type, items)) <= {float, int, bool, np.float64, np.ndarray}
+
+
 def _frame_values(frame: Any, name: str) -> np.ndarray:
     table = frame.to_frame() if frame.ndim == 1 else frame
-    for column, dtype in table.dtypes.items():
+    for position, (column, dtype) in enumerate(table.dtypes.items()):
         try:
-            if str(dtype) == "category" or dtype.kind in "cmM":
+            if dtype.kind in "cmM":
                 raise ValueError
             if dtype.kind not in "fiub":
-                table[column].to_numpy(dtype=np.float64, na_value=np.nan)
+                table.iloc[:, position].to_numpy(dtype=np.float64, na_value=np.nan)
         except (TypeError, ValueError):
             raise InputError(
-                f"column {column!r} of {name} holds {dtype} values, not real numbers; drop it, fit one emulator per "
-                "level, or encode it as 0/1 columns"
+                f"column {column!r} of {name} holds {dtype} values, not real numbers; drop it, or make it the index "
+                "if it names the rows"
             ) from None
     return frame.to_numpy(dtype=np.float64, na_value=np.nan)
 
@@ -71,7 +83,7 @@ def as_numpy(tensor: Tensor) -> np.ndarray:
 
 def column_names(value: Any) -> list[str] | None:
     """The column names of a data frame, unless they only count the columns."""
-    columns = getattr(value, "columns", None)
+    columns = getattr(native(value), "columns", None)
     if columns is None or list(columns) == list(range(len(columns))):
         return None
     return [str(column) for column in columns]

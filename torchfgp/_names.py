@@ -1,7 +1,8 @@
-"""The one way to match names, and the one way to read bounds. Nothing here imports torch."""
+"""The one way to match names, to read headers and to read bounds. Nothing here imports torch or pandas."""
 
 import collections
 import numbers
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,20 @@ import numpy as np
 
 from torchfgp._support import did_you_mean, listing
 from torchfgp.errors import InputError
+
+_RUN = (
+    "run|row|case|sample|sim|simulation|experiment|member|ens|ensemble|ensemble ?member|eval|evaluation"
+    "|reali[sz]ation|trial|job|task|design ?point|dp"
+)
+_ID = r"id|no\.?|nr\.?|num|number|names?|index|idx|label|#"
+_ID_NAME = re.compile(rf"[%#]? ?(?:{_RUN})?[ .-]?(?:{_ID})?|unnamed: 0|index level 0")
+_TIME_NAMES = ("t", "time", "times", "date", "datetime", "timestamp")
+_WITH_UNIT = re.compile(r"(?P<name>.*?\S)\s*(?:\[(?P<square>[^\[\]]*)\]|\((?P<round>[^()]*[^()\d\s,][^()]*)\))\s*")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_POINT = re.compile(
+    rf"(?:(?:.*@\s*)?(?P<axis>[^\W\d][^=@]*?)\s*=\s*|(?P<time>t|[tT]ime)[_ ]?)?"
+    rf"(?P<number>{_NUMBER})\s*(?P<unit>[^\W\d_]*)"
+)
 
 
 def folded(name: object) -> str:
@@ -81,6 +96,55 @@ def require_columns(wanted: Sequence[str], columns: Sequence[str], argument: str
             raise InputError(f"{argument} has {problem} named {name!r}{why}; {did_you_mean(name, columns)}")
         chosen += found
     return chosen
+
+
+def is_id_name(name: object) -> bool:
+    """Whether a column or dimension of this name usually labels the runs; an empty name does."""
+    return _ID_NAME.fullmatch(folded(name)) is not None
+
+
+def is_axis_name(name: object) -> bool:
+    """Whether a column of this name, such as "t" or "Time [s]", usually holds times. A capital T is a temperature."""
+    bare = split_unit(str(name))[0]
+    return bare != "T" and folded(bare) in _TIME_NAMES
+
+
+def split_unit(name: str) -> tuple[str, str | None]:
+    """A header such as "time [s]" or "speed (m/s)" as its name and its unit. "u[3]" and "u(3)" have no unit."""
+    found = _WITH_UNIT.fullmatch(name)
+    unit = found and (found["square"] or found["round"] or "").strip()
+    if not found or not unit or unit.isdigit():
+        return name.strip(), None
+    return found["name"].strip(), unit
+
+
+class HeaderPoints(NamedTuple):
+    """The places (D,) along an axis that the headers of D columns give, with its name and unit if they say."""
+
+    axis: str | None
+    values: np.ndarray
+    unit: str | None
+
+
+def header_points(names: Sequence[str]) -> HeaderPoints | None:
+    """Read headers such as "0.1", "0.1 s", "t=0.1" or "t_0.1". None unless they are distinct points on one axis.
+
+    Whole numbers that count from 0 or 1, or that are in no order, only label their columns, unless they follow "=".
+    """
+    found = [match for name in names if (match := _POINT.fullmatch(name.strip()))]
+    kinds = {(match["axis"], match["time"], match["unit"]) for match in found}
+    if len(found) < max(2, len(names)) or len(kinds) > 1:
+        return None
+    axis, time, unit = kinds.pop()
+    values = np.array([float(match["number"]) for match in found])
+    if len(np.unique(values)) < len(values):
+        return None
+    if axis is None and not unit and all(match["number"].isdigit() for match in found):
+        steps = np.diff(values)
+        counts = values[0] in (0, 1) and (steps == 1).all()
+        if counts or not ((steps > 0).all() or (steps < 0).all()):
+            return None
+    return HeaderPoints(axis or time, values, unit or None)
 
 
 def numbered(count: int) -> list[str]:

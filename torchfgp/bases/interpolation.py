@@ -12,6 +12,7 @@ from torchfgp._support import listing
 from torchfgp.errors import InputError
 
 _ROUNDING = 1e-6  # of an axis's extent; wide enough for coordinates that passed through single precision
+_NEGLIGIBLE_WEIGHT = 1e-3  # a point that leans on a masked one by less lies on its unmasked neighbour, but for rounding
 _Stencil = tuple[np.ndarray, np.ndarray, np.ndarray]  # corners (N, k), their weights (N, k), outside (N,)
 
 
@@ -85,6 +86,17 @@ def interpolation_matrix(coords: Tensor, new: Tensor) -> sparse.csr_array:
     matrix = sparse.csr_array(stencil @ average)
     matrix.eliminate_zeros()  # so that a NaN at a corner without weight does not spread
     return matrix
+
+
+def without_masked(matrix: sparse.csr_array, mask: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+    """Interpolation weights (N, D) that avoid the masked points (D,), and which points (N,) cannot do without them."""
+    lost = matrix @ mask.astype(np.float64)
+    masked = lost > _NEGLIGIBLE_WEIGHT
+    rescale = sparse.diags_array(np.where(masked, 0.0, 1 / (1 - lost * ~masked)))
+    avoiding = rescale @ matrix @ sparse.diags_array((~mask).astype(np.float64))
+    kept = sparse.csr_array(avoiding + sparse.diags_array(masked.astype(np.float64)) @ matrix)
+    kept.eliminate_zeros()
+    return kept, masked
 
 
 def _on_grid(axes: list[np.ndarray], points: np.ndarray) -> _Stencil:

@@ -25,6 +25,8 @@ class Rows:
         source: Anything with a `shape` whose slices are arrays: NumPy, torch, memory maps, HDF5, Zarr or Dask.
         wanted: Which runs of the source count; None is all.
         executor: Where blocks are worked on; None is here.
+        missing: A number that stands for NaN in the source.
+        mask: The outputs (D,) that no run has. They read as 0 after the transform, so that sums stay finite.
     """
 
     source: Any
@@ -34,6 +36,8 @@ class Rows:
     centre: Tensor | None = None
     scale: Tensor | None = None
     executor: Any = None
+    missing: float | None = None
+    mask: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,14 +76,25 @@ class Rows:
                 yield self.source[start : start + step], None if wanted is None or wanted.all() else wanted
 
 
+def without_code(values: Tensor, code: float) -> Tensor:
+    """Values with NaN in place of a code such as -9999.9, which may have been stored in single precision."""
+    with np.errstate(over="ignore"):
+        single = float(np.float32(code))
+    return values.masked_fill((values == code) | (values == single), math.nan)
+
+
 def _on_block(shared: tuple[Rows, Callable[[Tensor, Any], Result], Any], piece: tuple[Any, Any]) -> Result:
     (recipe, function, argument), (values, wanted) = shared, piece
     block = as_tensor(values, "y", recipe.device).detach()
     block = block.reshape(len(block), -1)
     if wanted is not None:
         block = block[torch.tensor(wanted, device=block.device)]
+    if recipe.missing is not None:
+        block = without_code(block, recipe.missing)
     if recipe.transform is not None:
         block = recipe.transform(block)
+    if recipe.mask is not None:
+        block = block.masked_fill(recipe.mask, 0.0)
     if recipe.centre is not None and recipe.scale is not None:
         block = (block - recipe.centre).div_(recipe.scale)
     return function(block, argument)

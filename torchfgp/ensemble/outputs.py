@@ -6,35 +6,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchfgp._checks import as_numpy, as_tensor, require_finite, require_shapes
+from torchfgp._checks import as_numpy, require_shapes
 from torchfgp._storage import stored
-from torchfgp._types import Device
+from torchfgp.bases.interpolation import interpolation_matrix, without_masked
+from torchfgp.ensemble.coords import read_coords, wanted_points
+from torchfgp.ensemble.labelled import LabelledRuns
+from torchfgp.ensemble.labels import Labels
 from torchfgp.ensemble.transforms import Transform
+from torchfgp.ensemble.units import titled
 from torchfgp.errors import InputError
 
-
-def read_coords(coords: Any, shape: tuple[int, ...], device: Device = None) -> Tensor | None:
-    """Output locations as (D, q), from (D,), (D, q), (*shape, q), or a tuple with one axis for each of `shape`."""
-    if coords is None:
-        return None
-    size = math.prod(shape)
-    if isinstance(coords, tuple | list) and len(coords) == len(shape) > 1:
-        axes = [as_tensor(axis, "coords", device) for axis in coords]
-        if [tuple(axis.shape) for axis in axes] == [(length,) for length in shape]:
-            axes = list(torch.meshgrid(*axes, indexing="ij"))
-        if all(axis.shape == shape for axis in axes):
-            coords = torch.stack(axes, -1)
-    points = as_tensor(coords, "coords", device).detach()
-    if not shape or (tuple(points.shape[:-1]) not in ((size,), shape) and tuple(points.shape) not in ((size,), shape)):
-        raise InputError(
-            f"coords has shape {tuple(points.shape)}, but each run of y has shape {shape}; give one location for each "
-            f"output, as ({size},) or ({size}, dimensions), or a tuple of axes"
-        )
-    require_finite(points, "coords")
-    return points.reshape(size, -1).clone()
+__all__ = ["OutputSpace", "read_coords"]
 
 
 @stored("emulators.OutputSpace")
@@ -56,6 +40,9 @@ class OutputSpace:
         names: Output names (D,).
         functions: For a basis that is defined everywhere, its evaluator from points (N, q) to (F, N).
         mixing: The combinations (R, F) of those functions that make `basis`.
+        labels: The dimensions, coordinates, name and unit that the outputs came with.
+        mask: The outputs (D,) that no run has. Their mean, basis and variance are 0 here, and `hide` makes them NaN.
+        missing: The number that stands for NaN in the simulator's outputs.
     """
 
     shape: tuple[int, ...]
@@ -69,34 +56,69 @@ class OutputSpace:
     transform: Transform | None = None
     functions: Any = None
     mixing: Tensor | None = None
+    labels: Labels | None = None
+    mask: Tensor | None = None
+    missing: float | None = None
+    correlation: Any = None
 
     def __post_init__(self) -> None:
         size = math.prod(self.shape)
         vectors = {name: (getattr(self, name), (size,)) for name in ("mean", "residual_variance", "inflation")}
         require_shapes("OutputSpace", basis=(self.basis, (len(self.basis), size)), **vectors)
+        if self.mask is not None and self.mask.shape != (size,):
+            raise InputError(f"OutputSpace.mask must have shape {(size,)}")
 
     @cached_property
     def squared_basis(self) -> Tensor:
         """What turns the weights' variances into the outputs' (R, D)."""
         return self.basis.square()
 
+    @cached_property
+    def all_labels(self) -> Labels:
+        """The labels, made up where the outputs came with none."""
+        if self.labels is not None and self.labels.shape == self.shape:
+            return self.labels
+        return Labels.plain(self.shape, None if self.coords is None else as_numpy(self.coords), self.names)
+
+    @property
+    def title(self) -> str | None:
+        """What the outputs are, with their unit, if that is known."""
+        name, units = self.all_labels.name, self.all_labels.units
+        return titled(name or "output", units) if name or units else None
+
+    @property
+    def coord_titles(self) -> list[str | None]:
+        """For each column of `coords` its name and unit, if they are known."""
+        domain = [] if self.coords is None else self.all_labels.domain
+        return [titled(axis.name, axis.units) if axis.named else None for axis in domain]
+
+    def hide(self, values: Tensor) -> Tensor:
+        """Values (..., D) with NaN at the outputs that no run has."""
+        return values if self.mask is None else values.masked_fill(self.mask.to(values.device), math.nan)
+
+    def labelled(self, values: Tensor) -> LabelledRuns:
+        """Outputs (N, D) with this shape and these labels attached, for another emulator's `fit`."""
+        return LabelledRuns(values.reshape(-1, *self.shape), None, self.names, self.labels, self.coords)
+
     def at(self, coords: Any) -> "OutputSpace":
-        """The same space at other points (N,) or (N, q) of the output domain; None changes nothing."""
+        """The same space at other points of the output domain; None changes nothing.
+
+        `coords` holds points (N,) or (N, q), or coordinates by name. A point next to a masked output is masked.
+        """
         if coords is None:
             return self
         if self.coords is None:
             raise InputError("coords needs an emulator that knows where its outputs lie; pass coords= to fit")
-        from torchfgp.bases.interpolation import interpolation_matrix
-
-        points, dimension = as_tensor(coords, "coords", self.mean.device).detach(), self.coords.shape[1]
-        if dimension == 1 and points.shape[1:] != (1,):
-            points = torch.atleast_1d(points)[..., None]
-        if points.shape[-1:] != (dimension,):
-            raise InputError(f"coords must have shape (points, {dimension}), not {tuple(points.shape)}")
-        shape, points = tuple(torch.atleast_2d(points).shape[:-1]), points.reshape(-1, dimension)
+        points, labels = wanted_points(coords, self.all_labels, self.mean.device)
         matrix = interpolation_matrix(self.coords, points)
-        fields = ("mean", "basis", "residual_variance", "inflation")
-        moved: dict[str, Any] = {f: points.new_tensor((matrix @ as_numpy(getattr(self, f)).T).T.copy()) for f in fields}
+        moved: dict[str, Any] = {}
+        if self.mask is not None:
+            matrix, masked = without_masked(matrix, as_numpy(self.mask))
+            moved["mask"] = points.new_tensor(masked).bool() if masked.any() else None
+        for field in ("mean", "basis", "residual_variance", "inflation"):
+            moved[field] = points.new_tensor((matrix @ as_numpy(getattr(self, field)).T).T.copy())
         if self.functions is not None:
             moved["basis"] = self.mixing @ self.functions(points)
-        return dataclasses.replace(self, shape=shape, coords=points, names=None, **moved)
+        if self.correlation is not None:
+            moved["correlation"] = self.correlation.moved(matrix)
+        return dataclasses.replace(self, shape=labels.shape, coords=points, names=None, labels=labels, **moved)

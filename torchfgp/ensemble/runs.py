@@ -1,4 +1,4 @@
-"""Reading an ensemble: checking its outputs, setting failed runs aside and finding repeated ones."""
+"""An ensemble once it is read: its moments and failed runs, what an emulator remembers of it, and its repeats."""
 
 import dataclasses
 import math
@@ -11,14 +11,19 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, as_tensor, column_names, generator, require_shapes
 from torchfgp._storage import stored
-from torchfgp._support import listing, warn
+from torchfgp._support import warn
 from torchfgp._types import Device
 from torchfgp.bases.rows import Rows
-from torchfgp.ensemble.inputs import read_design
+from torchfgp.ensemble.ids import name_rows
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.labels import Labels
+from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.tables import read_design
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import DataWarning, InputError
 
 KEPT_VALUES = 2**24  # an emulator remembers this many output values, for validation, plots and refits
+_FEWEST_KEPT = 64  # runs, however wide they are
 
 
 class Moments(NamedTuple):
@@ -30,16 +35,41 @@ class Moments(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """The runs that gave any output."""
+    """The N runs that gave any output, and the F that failed."""
 
     x: Tensor  # (N, d)
-    y: Rows  # (N, D), transformed
+    y: Rows  # (N, D), transformed, with 0 at masked outputs
     shape: tuple[int, ...]
     names: list[str] | None
     moments: Moments
-    partial: np.ndarray  # (N,), which runs lack some outputs
+    partial: np.ndarray  # (N,), which runs lack some outputs that others have
     failed_rows: list[int]
     failed_x: Tensor  # (F, d)
+    inputs: InputSpace
+    coords: Tensor | None = None  # (D, q)
+    ids: list[str] | None = None  # (N + F,), for the rows as they were given
+    sd: Tensor | None = None  # (N, 1) or (N, D), known noise on the user's scale
+    mask: Tensor | None = None  # (D,), the outputs that no run has
+    labels: Labels | None = None
+    transform: Transform | None = None
+
+    def stamp(self, space: OutputSpace) -> OutputSpace:
+        """An output space with this ensemble's coordinates, names, labels, mask and transform."""
+        return dataclasses.replace(
+            space,
+            coords=self.coords,
+            names=self.names,
+            transform=self.transform,
+            labels=self.labels,
+            mask=self.mask,
+            missing=self.y.missing,
+        )
+
+    def output_space(
+        self, mean: Tensor, basis: Tensor, residual_variance: Tensor, inflation: Tensor, **more: Any
+    ) -> OutputSpace:
+        """A stamped output space of this ensemble's shape. `more` sets its other fields."""
+        return self.stamp(OutputSpace(self.shape, mean, basis, residual_variance, inflation, **more))
 
 
 @stored("emulators.Runs")
@@ -51,9 +81,11 @@ class Runs:
         x: The runs that gave any output (N, d).
         site: Each one's row (N,) among the distinct runs of the weight model.
         kept: The runs (K,) whose outputs are remembered: all of them, unless the ensemble is very large.
-        y: Those outputs (K, D), with NaN where they are missing.
+        y: Those outputs (K, D), with NaN where they are missing or masked.
         failed_x: The runs that gave nothing (F, d).
         failed_rows: Their rows in the arrays given to `fit`, with those of each `update` counted on from there.
+        ids: The run ids (N + F,) of all those rows.
+        sd: The known noise of the remembered outputs, (K, 1) or (K, D).
     """
 
     x: Tensor
@@ -62,6 +94,8 @@ class Runs:
     y: Tensor
     failed_x: Tensor
     failed_rows: list[int]
+    ids: list[str] | None = None
+    sd: Tensor | None = None
 
     def __post_init__(self) -> None:
         failed = len(self.failed_rows), self.x.shape[1]
@@ -70,14 +104,48 @@ class Runs:
     @classmethod
     def of(cls, ensemble: Ensemble, site: Tensor, seed: int = 0, room: int = KEPT_VALUES) -> "Runs":
         """Remember an ensemble, or a random part of its outputs if they exceed `room` values."""
-        (n, width), rows = ensemble.y.shape, ensemble.y
-        kept = np.arange(n)
-        if n * width > room:
-            kept = np.sort(generator(seed, 2).choice(n, min(n, max(room // width, 64 if room else 0)), replace=False))
-        y = dataclasses.replace(rows, transform=None).only(kept).whole()
-        return cls(
-            ensemble.x.clone(), site, torch.from_numpy(kept).to(y.device), y, ensemble.failed_x, ensemble.failed_rows
+        count, width = ensemble.y.shape
+        kept = np.arange(count)
+        if count * width > room:
+            most = max(room // width, _FEWEST_KEPT if room else 0)
+            kept = np.sort(generator(seed, 2).choice(count, min(count, most), replace=False))
+        y = dataclasses.replace(ensemble.y, transform=None, mask=None).only(kept).whole()
+        if ensemble.mask is not None:
+            y.masked_fill_(ensemble.mask, math.nan)
+        rows = torch.from_numpy(kept).to(y.device)
+        sd = None if ensemble.sd is None else ensemble.sd[rows]
+        return cls(ensemble.x.clone(), site, rows, y, ensemble.failed_x, ensemble.failed_rows, ensemble.ids, sd)
+
+    def joined(self, more: "Runs") -> "Runs":
+        """These runs and then some more, whose `site` counts among the distinct runs of both."""
+        given = len(self.x) + len(self.failed_rows)
+        ids = None
+        if self.ids is not None or more.ids is not None:
+            added = range(given, given + len(more.x) + len(more.failed_rows))
+            ids = (self.ids or [f"row {row}" for row in range(given)]) + (more.ids or [f"row {row}" for row in added])
+        sd = None
+        if self.sd is not None or more.sd is not None:
+            parts = [runs.y.new_zeros(len(runs.y), 1) if runs.sd is None else runs.sd for runs in (self, more)]
+            sd = torch.cat([part.expand(-1, max(parts[0].shape[1], parts[1].shape[1])) for part in parts])
+        return Runs(
+            torch.cat([self.x, more.x]),
+            torch.cat([self.site, more.site]),
+            torch.cat([self.kept, more.kept + len(self.x)]),
+            torch.cat([self.y, more.y]),
+            torch.cat([self.failed_x, more.failed_x]),
+            self.failed_rows + [given + row for row in more.failed_rows],
+            ids,
+            sd,
         )
+
+    @property
+    def given_rows(self) -> np.ndarray:
+        """The row (N,) that each of `x` had in the user's arrays, where failed runs count too."""
+        return np.delete(np.arange(len(self.x) + len(self.failed_rows)), self.failed_rows)
+
+    def name_rows(self, rows: list[int]) -> str:
+        """Some of the user's rows for a message, by their ids if they have any."""
+        return name_rows(rows, self.ids)
 
     @property
     def sites(self) -> Tensor:
@@ -91,28 +159,41 @@ class Runs:
         return len(self.kept) == len(self.x)
 
 
-def read_outputs(y: Any, runs: int) -> Any:
-    """Check the shape of `y`. Arrays that can be read in blocks are not loaded."""
+def read_ensemble(
+    x: Any, y: Any, *, transform: Transform | None = None, device: Device = None, executor: Any = None
+) -> Ensemble:
+    """Bare arrays only; `reading.read_ensemble` reads labels too."""
+    device = device or next((value.device for value in (x, y) if isinstance(value, Tensor)), None)
+    design = read_design(x, "x", device)
     lazy = hasattr(y, "shape") and hasattr(y, "dtype") and hasattr(y, "__getitem__") and not hasattr(y, "iloc")
     source = y if lazy else as_tensor(y, "y")
-    shape = tuple(source.shape)
+    require_rows(tuple(design.shape), tuple(source.shape))
+    rows = Rows(source, design.device, executor=executor)
+    moments, missing = survey(rows, transform, None)
+    failed = missing == rows.shape[1]
+    failed_rows = np.flatnonzero(failed).tolist()
+    warn_of_failures(failed_rows, None)
+    forward, mask = None if transform is None else transform.forward, torch.from_numpy(failed).to(design.device)
+    rows = dataclasses.replace(rows, transform=forward, wanted=~failed if failed_rows else None)
+    shape, partial = tuple(rows.source.shape[1:]), missing[~failed] > 0
+    inputs = InputSpace(*design.aminmax(dim=0))
+    return Ensemble(design[~mask], rows, shape, column_names(y), moments, partial, failed_rows, design[mask], inputs)
+
+
+def require_rows(design: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """Check that outputs of this shape have a row for each run of a design (n, d)."""
+    runs = design[0]
+    if shape and runs != shape[0] == design[1]:
+        raise InputError(f"x has shape {design}, but y has {shape[0]} rows; transpose x")
     if not shape or shape[0] != runs:
         remedy = "transpose y, so that each row is a run" if runs in shape[1:] else "give one row of each for every run"
         raise InputError(f"x has {runs} rows, but y has shape {shape}; {remedy}")
     if not math.prod(shape[1:]):
         raise InputError(f"y has shape {shape}, so its runs have no outputs; give at least one")
-    return source
 
 
-def read_ensemble(
-    x: Any, y: Any, *, transform: Transform | None = None, device: Device = None, executor: Any = None
-) -> Ensemble:
-    """Check an ensemble in one pass over its outputs, and drop, with a warning, the runs that are all NaN."""
-    device = device or next((value.device for value in (x, y) if isinstance(value, Tensor)), None)
-    design = read_design(x, "x", device)
-    if hasattr(y, "shape") and len(y.shape) and len(design) != y.shape[0] == design.shape[1]:
-        raise InputError(f"x has shape {tuple(design.shape)}, but y has {y.shape[0]} rows; transpose x")
-    rows = Rows(read_outputs(y, len(design)), design.device, executor=executor)
+def survey(rows: Rows, transform: Transform | None, ids: list[str] | None) -> tuple[Moments, np.ndarray]:
+    """Check outputs in one pass. Returns their moments once transformed, and how many (N,) each run lacks."""
     blocks = rows.map(_describe, transform)
     moments, missing, bad = next(blocks)
     flags = [(missing, bad)]
@@ -122,16 +203,15 @@ def read_ensemble(
     missing, bad = (np.concatenate(part) for part in zip(*flags, strict=True))
     if bad.any() or not moments.variance.isfinite().all():
         cause = "are infinite or huge" if transform is None else "are infinite, or outside the transform's domain"
-        where = listing(np.flatnonzero(bad).tolist())
-        raise InputError(f"y has values that {cause}, in row(s) {where}; correct them, or mark failures with NaN")
-    failed = missing == rows.shape[1]
-    failed_rows = np.flatnonzero(failed).tolist()
-    if failed_rows:
-        warn(f"{len(failed_rows)} run(s) are all NaN in y and are left out: row(s) {listing(failed_rows)}", DataWarning)
-    forward, mask = None if transform is None else transform.forward, torch.from_numpy(failed).to(design.device)
-    rows = dataclasses.replace(rows, transform=forward, wanted=~failed if failed_rows else None)
-    shape, partial = tuple(rows.source.shape[1:]), missing[~failed] > 0
-    return Ensemble(design[~mask], rows, shape, column_names(y), moments, partial, failed_rows, design[mask])
+        where = name_rows(np.flatnonzero(bad).tolist(), ids)
+        raise InputError(f"y has values that {cause}, in {where}; correct them, or mark failures with NaN")
+    return moments, missing
+
+
+def warn_of_failures(rows: list[int], ids: list[str] | None) -> None:
+    """Name the runs that gave no output, if there are any."""
+    if rows:
+        warn(f"{len(rows)} run(s) are all NaN in y and are left out: {name_rows(rows, ids)}", DataWarning)
 
 
 def _describe(raw: Tensor, transform: Transform | None) -> tuple[Moments, np.ndarray, np.ndarray]:

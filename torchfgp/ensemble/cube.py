@@ -1,0 +1,63 @@
+"""How d inputs become the c columns of the model's unit cube.
+
+A real or whole-number input has one column. So has an input with two levels. One with more has a 0/1 column for each
+level: the kernel then gives every level a scale of its own, and levels that behave alike can lie close together.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp.ensemble.levels import Levels
+
+
+class Cube(NamedTuple):
+    """The constants (c,) of the map, all tensors or all arrays."""
+
+    input_of: Any
+    low: Any
+    span: Any  # infinite for a constant input, which so becomes 0
+    is_level: Any
+    above: Any  # a level's column is 1 for values in (above, up_to], which are nearer to it than to any other
+    up_to: Any
+    has_levels: bool
+
+    def unit(self, x: Any) -> Any:
+        """Points (..., d) in the user's units as points (..., c) of the cube, before any warp."""
+        if not self.has_levels:
+            return (x - self.low) / self.span
+        xp: Any = torch if isinstance(x, Tensor) else np
+        spread = x[..., self.input_of]
+        return xp.where(self.is_level, (spread > self.above) & (spread <= self.up_to), (spread - self.low) / self.span)
+
+
+def level_columns(levels: Levels | None) -> range:
+    """Which of an input's levels have a column; none if it has fewer than two."""
+    count = len(levels or ())
+    return range(0 if count > 2 else 1, count)
+
+
+def cube_of(low: Tensor, high: Tensor, levels: Sequence[Levels | None]) -> Cube:
+    """The map for inputs with these ranges (d,) and levels."""
+    columns: list[tuple[int, bool, float, float]] = []
+    for position, own in enumerate(levels):
+        values = np.array(own.values if own else [])
+        edges = [-math.inf, *((values[1:] + values[:-1]) / 2).tolist(), math.inf]
+        marked = [(position, True, edges[level], edges[level + 1]) for level in level_columns(own)]
+        columns += marked or [(position, False, 0.0, 0.0)]
+    inputs, is_level, above, up_to = zip(*columns, strict=True)
+    input_of = torch.tensor(inputs, device=low.device)
+    span = torch.where(high > low, high - low, torch.inf)
+    return Cube(
+        input_of,
+        low[input_of],
+        span[input_of],
+        torch.tensor(is_level, device=low.device),
+        low.new_tensor(above),
+        low.new_tensor(up_to),
+        any(is_level),
+    )

@@ -1,0 +1,292 @@
+"""Outputs in any container, as an array with a run in each row, and the labels that came with it."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchfgp._checks import CPU, as_numpy, as_tensor, column_names
+from torchfgp._frames import is_dataset, is_pandas, is_xarray, native
+from torchfgp._names import folded, header_points, is_axis_name, is_id_name, split_unit
+from torchfgp._support import listing, optional_import
+from torchfgp.ensemble.ids import RunIds, index_ids
+from torchfgp.ensemble.labels import Axis, Labels
+from torchfgp.ensemble.tables import with_id_index
+from torchfgp.errors import InputError
+
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_SPACE_NAMES = ("x", "y", "z", "lat", "lon", "latitude", "longitude", "depth", "height")
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledRuns:
+    """Outputs (N, *shape) that may not have been loaded, with their labels. `fit` takes one as it is."""
+
+    source: Any
+    ids: RunIds | None = None
+    names: list[str] | None = None
+    labels: Labels | None = None
+    coords: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.source.shape)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(as_numpy(as_tensor(self.source[:], "y")), dtype=dtype, copy=copy)
+
+
+@dataclass(frozen=True, eq=False)
+class Reordered:
+    """Some rows (N,) of an array in another order, read a slice at a time. Row -1 is all NaN."""
+
+    source: Any
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), *self.source.shape[1:]
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        rows = self.rows[part]
+        block = np.full((len(rows), *self.shape[1:]), np.nan)
+        rising, order = np.unique(rows[rows >= 0], return_inverse=True)  # files are read in rising order
+        if len(rising):
+            block[rows >= 0] = as_numpy(as_tensor(self.source[rising], "y"))[order]
+        return block
+
+
+@dataclass(frozen=True, eq=False)
+class _Unpacked:
+    """An HDF5 or Zarr array that is decoded by its CF attributes, a slice at a time."""
+
+    source: Any
+    attrs: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.source.shape)
+
+    def __getitem__(self, part: Any) -> np.ndarray:
+        xarray = optional_import("xarray", extra="files", purpose="an array with a scale factor or a fill value")
+        return decoded(xarray.DataArray(np.asarray(self.source[part]), attrs=self.attrs)).values
+
+
+def decoded(array: Any) -> Any:
+    """A `DataArray` without any packing or fill values that xarray was told to leave in."""
+    if not any(key in part.attrs for key in _PACKING for part in (array, *array.coords.values())):
+        return array
+    import xarray as xr
+
+    dataset = xr.decode_cf(array.to_dataset(name="values").copy(), decode_times=False, decode_timedelta=False)
+    return dataset["values"].rename(array.name)
+
+
+def as_data_array(y: Any, name: str) -> Any:
+    """A `DataArray` from itself, or from a `Dataset` whose variables share their dimensions."""
+    if not is_dataset(y):
+        return decoded(y)
+    edges = {part.attrs.get("bounds", part.encoding.get("bounds")) for part in y.coords.values()}
+    variables = {key: decoded(part) for key, part in y.items() if part.ndim and key not in edges}
+    if len({frozenset(part.dims) for part in variables.values()}) != 1:
+        shapes = listing([f"{key} {part.dims}" for key, part in variables.items()])
+        raise InputError(f"{name} has variables with different dimensions: {shapes}; select one, as in {name}['name']")
+    first = next(iter(variables.values()))
+    if len(variables) == 1:
+        return first
+    stacked = type(y)(variables).to_dataarray("variable")
+    return stacked.transpose(*first.dims[:1], "variable", *first.dims[1:])
+
+
+def axes_of(array: Any) -> list[Axis]:
+    """Every coordinate of an xarray object."""
+    stacked = {name for name, index in array.indexes.items() if index.nlevels > 1 and name in array.dims}
+    return [coordinate_axis(name, part) for name, part in array.coords.items() if name not in stacked]
+
+
+def coordinate_axis(name: object, part: Any) -> Axis:
+    """One xarray coordinate."""
+    axis = Axis.read(name, tuple(map(str, part.dims)), part.values, part.attrs.get("units"))
+    return dataclasses.replace(axis, calendar=part.attrs.get("calendar")) if axis.kind == "number" else axis
+
+
+def quantity(array: Any) -> tuple[str | None, str | None]:
+    """The name and the unit of the values in a series or a `DataArray`."""
+    name, unit = split_unit(array.name) if isinstance(array.name, str) else (None, None)
+    stated = array.attrs.get("units")
+    return name, stated if isinstance(stated, str) else unit
+
+
+def index_axes(index: Any, dim: str) -> list[Axis]:
+    """The coordinates in a pandas index or header; none if it only counts."""
+    if index.nlevels > 1:
+        return [Axis.read(name, (dim,), index.get_level_values(level)) for level, name in enumerate(index.names)]
+    if index_ids(index).only_count:
+        return []
+    points = header_points(list(index)) if all(isinstance(label, str) for label in index) else None
+    if points is None:
+        return [Axis.read(index.name, (dim,), index)]
+    return [Axis.read(points.axis or index.name, (dim,), points.values, points.unit)]
+
+
+def read_labelled(
+    y: Any, runs: int, name: str = "y", *, run_dimension: str | None = None, known: Sequence[str] = ()
+) -> LabelledRuns:
+    """Take the labels off some runs' outputs. Arrays that can be read in blocks are not loaded.
+
+    Args:
+        y: The outputs.
+        runs: How many runs there should be.
+        name: The argument's name, for messages.
+        run_dimension: What the inputs call the dimension of the runs.
+        known: Dimensions or columns that are known to belong to the outputs.
+    """
+    if isinstance(y, LabelledRuns):
+        return y
+    y = _joined(native(y), name)
+    if is_pandas(y):
+        y = _unstacked(y, runs, name)
+    if is_xarray(y):
+        return _from_xarray(y, runs, name, run_dimension, known)
+    if is_pandas(y):
+        return _from_pandas(y, runs, name, known)
+    if not (hasattr(y, "shape") and hasattr(y, "dtype") and hasattr(y, "__getitem__")):
+        return LabelledRuns(as_tensor(y, name))
+    attrs = getattr(y, "attrs", {})
+    packing = {key: attrs[key] for key in _PACKING if key in attrs and not isinstance(attrs[key], str)}
+    return LabelledRuns(_Unpacked(y, packing) if packing else y)
+
+
+def _joined(y: Any, name: str) -> Any:
+    """One object from a list with a labelled array for each run, or from a mapping of columns."""
+    if isinstance(y, Mapping) and not is_xarray(y):
+        import pandas as pd
+
+        try:
+            return pd.DataFrame(y)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{name} must map each output's name to one value for every run ({error})") from error
+    if not isinstance(y, list | tuple) or not y:
+        return y
+    if all(map(is_xarray, y)):
+        import xarray as xr
+
+        parts = [as_data_array(run, name) for run in y]
+        dimension = next((key for key, part in parts[0].coords.items() if not part.ndim and is_id_name(key)), "run")
+        try:
+            joined = xr.concat(parts, dimension, coords="different", compat="equals", join="outer")
+        except ValueError as error:
+            raise InputError(f"the arrays in {name} do not fit together ({error}); give them the same axes") from error
+        joined = joined.transpose(dimension, ...)
+    elif all(is_pandas(run) and run.ndim == 1 for run in y):
+        import pandas as pd
+
+        parts = list(y)
+        joined = pd.concat(parts, axis=1, ignore_index=True, sort=False).T
+    else:
+        return y
+    if math.prod(joined.shape[1:]) > max(part.size for part in parts):
+        raise InputError(f"the runs in {name} have different coordinates; interpolate them to common ones first")
+    return joined
+
+
+def _unstacked(table: Any, runs: int, name: str) -> Any:
+    """A long table, with a row for each run and point, as an xarray object. Any other table is unchanged."""
+    if table.ndim == 2 and len(table) != runs and table.index.nlevels == 1:
+        spread_out = table.reset_index() if table.index.name not in (None, *table.columns) else table
+        ids = [column for column in spread_out if is_id_name(column) and not spread_out[column].is_unique]
+        axes = [column for column in spread_out if is_axis_name(column)]
+        axes += [column for column in spread_out.columns[:-1] if folded(split_unit(str(column))[0]) in _SPACE_NAMES]
+        if len(ids) == 1 and axes:
+            table = spread_out.set_index(ids + axes).drop(columns=["Unnamed: 0"], errors="ignore")
+    if table.index.nlevels == 1 or len(table) == runs:
+        return table
+    if not table.index.is_unique:
+        twice = table.index[table.index.duplicated()][0]
+        raise InputError(f"{name} has two rows for {dict(zip(table.index.names, twice, strict=True))}; keep one")
+    optional_import("xarray", extra="files", purpose="a table with a row for each run and point")
+    return table.to_xarray()
+
+
+def _from_pandas(table: Any, runs: int, name: str, known: Sequence[str]) -> LabelledRuns:
+    if table.ndim == 1:
+        labels = Labels.of({}, [], *quantity(table))
+        return LabelledRuns(as_tensor(table, name, CPU), index_ids(table.index), labels=labels)
+    runs_across = table.columns.name is not None and is_id_name(table.columns.name)
+    if is_axis_name(table.index.name) and (runs_across or len(table) != runs == table.shape[1]):
+        table = table.T
+    table = with_id_index(table, keep=known)
+    values = LabelledRuns(as_tensor(table, name, CPU), index_ids(table.index), column_names(table))
+    dim = str(table.columns.name or "output")
+    axes = index_axes(table.columns, dim)
+    if not any(axis.is_measured for axis in axes) or not _is_axis(table.columns, axes):
+        return values
+    if len(axes) == 1:
+        dim = axes[0].name
+        axes = [dataclasses.replace(axes[0], dims=(dim,))]
+    labels = Labels({dim: table.shape[1]}, axes, axes, named=axes[0].named)
+    return dataclasses.replace(values, labels=labels)
+
+
+def _is_axis(header: Any, axes: list[Axis]) -> bool:
+    """Whole numbers in a nameless header may only label its columns; the rule is that for headers in a file."""
+    return header.dtype.kind not in "iu" or axes[0].named or header_points(list(map(str, header))) is not None
+
+
+def _from_xarray(y: Any, runs: int, name: str, run_dimension: str | None, known: Sequence[str]) -> LabelledRuns:
+    array = as_data_array(y, name)
+    if not array.ndim:
+        return LabelledRuns(as_tensor(array, name))
+
+    def evidence(dim: str) -> tuple[bool, ...]:
+        fits = array.sizes[dim] == runs
+        is_output = dim in known or is_axis_name(dim) or (dim == "variable" and is_dataset(y))
+        return dim == run_dimension and not dim.startswith("dim_"), is_id_name(dim), fits and not is_output, fits
+
+    run = max(map(str, array.dims), key=evidence)
+    if is_dataset(y) and "variable" in array.dims:
+        array = array.transpose(run, "variable", ...)
+    array = array.transpose(run, ...)
+    axes = axes_of(array)
+    sizes = {str(dim): size for dim, size in array.sizes.items() if dim != run}
+    own = [axis for axis in axes if axis.dims and run not in axis.dims]
+    own += _shared_by_runs([axis for axis in axes if run in axis.dims and len(axis.dims) > 1], run, name)
+    labels = Labels.of(sizes, own, *quantity(array))
+    if all(dim.startswith("dim_") for dim in sizes) and not own:
+        labels = dataclasses.replace(labels, named=False)
+    words = [axis for axis in own if axis.words is not None and axis.name in sizes]
+    names = words[0].shown().tolist() if len(sizes) == 1 and words else None
+    return LabelledRuns(array.variable, _run_ids(array, run), names, labels)
+
+
+def _shared_by_runs(axes: list[Axis], run: str, name: str) -> list[Axis]:
+    """Coordinates that are stored for each run, which must then be the same in all."""
+    shared = []
+    for axis in axes:
+        first = axis.values.take([0], axis.dims.index(run))
+        if not np.allclose(axis.values, first, rtol=1e-6, atol=0, equal_nan=True):
+            raise InputError(
+                f"the coordinate {axis.name!r} of {name} differs between runs; interpolate them to a common one, or "
+                f"drop it with {name}.drop_vars({axis.name!r})"
+            )
+        dims = tuple(dim for dim in axis.dims if dim != run)
+        shared.append(dataclasses.replace(axis, dims=dims, values=first.squeeze(axis.dims.index(run))))
+    return shared
+
+
+def _run_ids(array: Any, run: str) -> RunIds | None:
+    """From the coordinate of the runs' dimension, or else from one along it with the usual name of an id."""
+    if run in array.indexes:
+        index = array.indexes[run]
+        return index_ids(index.rename(None) if run in ("index", "dim_0") and index.nlevels == 1 else index)
+    for key, part in array.coords.items():
+        if part.dims == (run,) and is_id_name(key):
+            return index_ids(part.to_index().rename(key))
+    return None
