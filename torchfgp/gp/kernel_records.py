@@ -13,7 +13,7 @@ from typing import Any
 from torch import Tensor
 
 from torchfgp._checks import CPU
-from torchfgp._storage import stored
+from torchfgp._storage import stored, stored_as
 from torchfgp._support import load_pyro
 from torchfgp.errors import InputError
 
@@ -121,6 +121,9 @@ class KernelRecord:
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return cls(**state).kernel()
+
+
+stored_as(is_gpytorch_kernel, KernelRecord.of)
 
 
 def _read(attribute: str, kernel: Any) -> Tensor:

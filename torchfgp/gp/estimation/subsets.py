@@ -20,6 +20,7 @@ from torchfgp.gp import kernels
 from torchfgp.gp.estimation import likelihood
 from torchfgp.gp.estimation.leave_one_out import LOG_NUGGETS, LOG_SCALES, parameters, with_parameters
 from torchfgp.gp.estimation.optimize import Minimum, minimize
+from torchfgp.gp.estimation.staged import better_of, stage_sizes
 from torchfgp.gp.group import Group, on_fast_path
 from torchfgp.gp.model import WeightModel
 
@@ -161,11 +162,11 @@ class _Stage(NamedTuple):
 
 def _stages(runs: int, d: int, fast: bool) -> list[_Stage]:
     """Descents on ever more of the runs. The last is always the GPyTorch model's."""
-    stages = [_Stage(runs, _FINAL_TOLERANCE, closed_form=False)]
+    parts = stage_sizes(runs, max(_LEAST_WARM_START, 8 * d))[:-1]
+    stages = [_Stage(size, _START_TOLERANCE, closed_form=fast) for size in parts]
     if fast:
-        stages.insert(0, _Stage(runs, _HANDOVER_TOLERANCE, closed_form=True))
-    while stages[0].runs >= 2 * max(_LEAST_WARM_START, 8 * d):
-        stages.insert(0, _Stage(stages[0].runs // 2, _START_TOLERANCE, closed_form=fast))
+        stages.append(_Stage(runs, _HANDOVER_TOLERANCE, closed_form=True))
+    stages.append(_Stage(runs, _FINAL_TOLERANCE, closed_form=False))
     # The first stage chooses between two starts, so it must follow both far enough.
     stages[0] = stages[0]._replace(tolerance=min(stages[0].tolerance, _START_TOLERANCE))
     return stages
@@ -203,8 +204,7 @@ def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.nd
     with progress("Estimating lengthscales", len(stages)) as bar:
         # From long ranges, a wiggly weight can settle where a huge amplitude turns a tiny nugget into noise.
         starts = [logs + np.append(np.full(d, shift), 0) for shift in (0.0, _SECOND_START)]
-        first, second = (descend(stages[0], start) for start in starts)
-        curvature = np.where((second.value < first.value)[:, None, None], second.curvature, first.curvature)
+        curvature = better_of(*(descend(stages[0], start) for start in starts)).curvature
         for previous, stage in itertools.pairwise(stages):
             bar.update()
             growth = stage.runs / previous.runs  # of the information
