@@ -118,6 +118,9 @@ class KernelRecord:
         values = [*self.parameters.values(), *(value for part in self.parts for value in part.parameters())]
         return kernel.to(values[0].device)
 
+    def _state(self) -> dict[str, Any]:
+        return dict(vars(self))
+
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Any:
         return cls(**state).kernel()
