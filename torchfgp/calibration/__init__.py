@@ -9,6 +9,7 @@ from torchfgp.calibration.posterior import Posterior
 from torchfgp.calibration.prediction import CalibratedPrediction
 from torchfgp.calibration.problem import Problem
 from torchfgp.calibration.summary import Summary
+from torchfgp.calibration.verdicts import Verdict, Verdicts
 
 __all__ = [
     "CalibratedPrediction",
@@ -17,6 +18,8 @@ __all__ = [
     "Posterior",
     "Problem",
     "Summary",
+    "Verdict",
+    "Verdicts",
     "Wave",
     "calibrate",
     "history_match",

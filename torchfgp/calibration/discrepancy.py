@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,14 +10,19 @@ from torch import Tensor
 
 from torchfgp._checks import CPU, as_numpy, as_tensor, require_choice, require_count, require_finite
 from torchfgp._storage import stored
+from torchfgp._types import ArrayLike, StationaryKernel
 from torchfgp.bases.interpolation import interpolation_matrix
 from torchfgp.bases.splines import BSpline
 from torchfgp.calibration.arrays import tensor
 from torchfgp.errors import InputError
 from torchfgp.gp.kernels import require_kernel
 
-BASES = ("gp", "constant", "linear", "bspline", "bumps", "independent")
-METHODS = ("integrated", "algorithm3")
+BasisName: TypeAlias = Literal["gp", "constant", "linear", "bspline", "bumps", "independent"]
+Method: TypeAlias = Literal["integrated", "algorithm3"]
+BASES = get_args(BasisName)
+METHODS = get_args(Method)
+_MOST_INDEPENDENT = 1024  # outputs that can each have a function of their own
+_INDEPENDENT_BY_DEFAULT = 64  # and that "gp" gives one, where they have no coords
 
 
 @stored("calibration.Discrepancy")
@@ -30,17 +35,23 @@ class Discrepancy:
             your own (functions, *shape) values on the simulator's grid. "gp" takes bumps where the emulator has coords,
             and otherwise "independent".
         size: Functions along each axis, for "bspline" and "bumps". By default 8 on a line, 5 in a plane, else 3.
-        kernel: The correlation of the weights over the controls, each scaled to [0, 1]: a stationary GPyTorch kernel,
-            which is used as it stands. By default it is Gaussian, with an inferred lengthscale for each control.
+        kernel: The correlation of the weights over the controls, each scaled to [0, 1]: a stationary GPyTorch kernel.
+            Its parameters that have priors are inferred, and the others stand as they are. A prior on the outputscale
+            of the whole kernel is that of `discrepancy_sd` squared. By default it is Gaussian, with an inferred
+            lengthscale for each control.
         method: "integrated" takes the weights out of the likelihood exactly. "algorithm3" fits them to each
             proposal's residuals and then scores those same residuals, as the FlaGP paper does.
+
+    Example:
+        >>> rough = gpytorch.kernels.MaternKernel(1.5, lengthscale_prior=gpytorch.priors.GammaPrior(3.0, 6.0))
+        >>> posterior = calibrate(emulator, observed, discrepancy=Discrepancy("linear", kernel=rough))
     """
 
-    basis: str | Tensor = "gp"
+    basis: BasisName | ArrayLike = "gp"
     _: KW_ONLY
     size: int | None = None
-    kernel: Any = None
-    method: str = "integrated"
+    kernel: StationaryKernel | None = None
+    method: Method = "integrated"
 
     def __post_init__(self) -> None:
         if isinstance(self.basis, str):
@@ -80,9 +91,10 @@ class Shapes:
 
     def __init__(self, choice: Discrepancy, outputs: Any, spread: np.ndarray) -> None:
         self.grid = None if outputs.coords is None else as_numpy(outputs.coords)
-        self.kind, self.size = choice.basis if isinstance(choice.basis, str) else "own", choice.size
+        self.kind: str = choice.basis if isinstance(choice.basis, str) else "own"
+        self.size = choice.size
         if self.kind == "gp":
-            self.kind = "bumps" if self.grid is not None or len(spread) > 64 else "independent"
+            self.kind = "bumps" if self.grid is not None or len(spread) > _INDEPENDENT_BY_DEFAULT else "independent"
         # Without coords, an output's place is its index.
         self.places = np.indices(outputs.shape or (1,)).reshape(-1, len(spread)).T * 1.0
         self.places = self.places if self.grid is None else self.grid
@@ -90,7 +102,7 @@ class Shapes:
             assert isinstance(choice.basis, Tensor)
             values = _own_basis(as_numpy(choice.basis), tuple(outputs.shape))
         elif self.kind == "independent":
-            if len(spread) > 1024:
+            if len(spread) > _MOST_INDEPENDENT:
                 raise InputError(f"discrepancy='independent' would need {len(spread)} functions; use 'bumps'")
             # Outputs without coords may be in any units, so only a constant one borrows the size of the others.
             own = spread > (1e-14 * np.abs(as_numpy(outputs.mean)) if self.grid is None else 1e-3 * spread.max())

@@ -54,6 +54,9 @@ class UserPrior:
         if not ((self._scale > 0) & self._scale.isfinite()).all():
             raise InputError(f"the prior of {name} has no finite spread; hold a known value with fixed=")
 
+    def __str__(self) -> str:
+        return type(self._distribution).__name__ if self.recipe is None else _written(self.recipe)
+
     def distribution(self, device: torch.device = CPU) -> Any:
         """The distribution, in float64 if it is of a standard class."""
         return self._distribution if self.recipe is None or device == CPU else _rebuild(self.recipe, device)
@@ -141,6 +144,15 @@ def _describe(value: Any) -> Any:
         attribute = "base_dist" if key == "base_distribution" else key
         arguments[key] = _describe(getattr(value, attribute, None))
     return None if any(item is None for item in arguments.values()) else {"class": name, "arguments": arguments}
+
+
+def _written(recipe: Any) -> str:
+    """A recipe as the call that makes it."""
+    if isinstance(recipe, dict):
+        arguments = ", ".join(f"{key}={_written(item)}" for key, item in recipe["arguments"].items())
+        return f"{recipe['class']}({arguments})"
+    items = recipe.tolist() if isinstance(recipe, Tensor) else recipe
+    return f"[{listing([_written(item) for item in items])}]" if isinstance(items, list) else f"{items:.6g}"
 
 
 def _rebuild(recipe: Any, device: torch.device = CPU) -> Any:

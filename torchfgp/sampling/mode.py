@@ -8,10 +8,12 @@ import numpy as np
 
 from torchfgp._checks import generator, require_count
 from torchfgp._storage import stored
+from torchfgp._types import ArrayLike
 from torchfgp.errors import InputError
 from torchfgp.sampling.algorithm import cholesky, spread
 from torchfgp.sampling.coverage import mismatch
 from torchfgp.sampling.driver import read_start
+from torchfgp.sampling.run import Run
 from torchfgp.sampling.target import Evaluator, Target
 
 _DISTRUST = "the Laplace approximation cannot be trusted, because {}; sample the posterior instead"
@@ -31,6 +33,8 @@ class Mode:
         restarts: `(restarts, P)` where each restart ended, best first.
         restart_density: `(restarts,)` their log-densities.
         evaluations: Rows given to the likelihood.
+        stopped: Why the search ended: "converged", "budget" or "interrupted".
+        flaw: The one of `problems` that concerns the approximation and not the point, if there is one.
     """
 
     point: np.ndarray
@@ -41,10 +45,18 @@ class Mode:
     restarts: np.ndarray
     restart_density: np.ndarray
     evaluations: int
+    stopped: str = "converged"
+    flaw: str | None = None
 
     def __post_init__(self) -> None:
         if self.point.ndim != 1 or self.covariance.shape != 2 * self.point.shape:
             raise InputError("Mode.point must have shape (P,) and Mode.covariance (P, P)")
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> "Mode":
+        if "flaw" not in state:  # format 1 tells the two kinds of problem apart by their words alone
+            state = state | {"flaw": next((text for text in state["problems"] if "Laplace" in text), None)}
+        return cls(**state)
 
     def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
         """`(count, P)` draws from the Laplace approximation."""
@@ -52,7 +64,9 @@ class Mode:
         return self.point + noise @ cholesky(self.covariance).T
 
 
-def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int = 200_000, start: Any = None) -> Mode:
+def find_mode(
+    target: Target, *, restarts: int = 8, seed: int = 0, budget: int = 200_000, start: ArrayLike | Run | None = None
+) -> Mode:
     """Maximise the log-density without gradients, so that jumps do no harm. This never warns: read `Mode.problems`.
 
     Args:
@@ -61,21 +75,31 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
         seed: Decides every random step.
         budget: Likelihood evaluations that the searches may use.
         start: `(..., P)` points to start from, in place of draws from the prior.
+
+    Returns:
+        The best point, with the Laplace approximation around it and whether that can be used.
+
+    Example:
+        >>> mode = find_mode(problem.target(), restarts=16)
     """
     evaluate, rng = Evaluator(target), generator(seed, 72)
     near = None if start is None else read_start(start, target.size)
     budget = require_count(budget, "budget")
     search = Evolution(evaluate, rng, require_count(restarts, "restarts"), near)
-    cause = f"it had used {budget:,} evaluations; raise budget"
     try:
         search.climb(budget)
+        stopped = "budget"
     except KeyboardInterrupt:
-        cause = "it was interrupted"
+        stopped = "interrupted"
     order = np.argsort(-search.best_density)
-    points, densities = search.best[order], search.best_density[order]
+    points = search.best[order]
+    densities = search.best_density[order]
     problems = []
     if search.active[order[0]]:
+        cause = f"it had used {budget:,} evaluations; raise budget" if stopped == "budget" else "it was interrupted"
         problems.append(f"the search for the mode was still climbing when {cause}")
+    elif stopped == "budget":
+        stopped = "converged"
     factor, flaw = laplace(evaluate.density, rng, points[0], densities[0], search.factor[order[0]])
     if flaw is None:
         distance = np.linalg.norm(np.linalg.solve(factor, (points - points[0]).T), axis=0)
@@ -83,10 +107,17 @@ def find_mode(target: Target, *, restarts: int = 8, seed: int = 0, budget: int =
             flaw = "another mode is nearly as high"
         else:
             flaw = mismatch(evaluate, rng, points[0], factor, points)
-    if flaw is not None:
-        problems.append(_DISTRUST.format(flaw))
-    best = float(densities[0])
-    return Mode(points[0], best, factor @ factor.T, flaw is None, problems, points, densities, evaluate.evaluations)
+    covariance = factor @ factor.T
+    mode = Mode(points[0], float(densities[0]), covariance, True, problems, points, densities, evaluate.evaluations)
+    return _flawed(replace(mode, stopped=stopped), flaw)
+
+
+def _flawed(mode: Mode, reason: str | None) -> Mode:
+    """The mode, marked with the reason to distrust its approximation if there is one."""
+    if reason is None:
+        return mode
+    flaw = _DISTRUST.format(reason)
+    return replace(mode, usable=False, problems=[*mode.problems, flaw], flaw=flaw)
 
 
 def judged_on(target: Target, mode: Mode, others: np.ndarray, seed: int) -> Mode:
@@ -95,8 +126,7 @@ def judged_on(target: Target, mode: Mode, others: np.ndarray, seed: int) -> Mode
         return mode
     evaluate = Evaluator(target)
     flaw = mismatch(evaluate, generator(seed, 47), mode.point, cholesky(mode.covariance), others)
-    problems = mode.problems + ([] if flaw is None else [_DISTRUST.format(flaw)])
-    return replace(mode, usable=flaw is None, problems=problems, evaluations=mode.evaluations + evaluate.evaluations)
+    return _flawed(replace(mode, evaluations=mode.evaluations + evaluate.evaluations), flaw)
 
 
 class Evolution:
