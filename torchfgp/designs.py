@@ -1,32 +1,87 @@
 """Space-filling designs for a first ensemble."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from torchfgp._checks import as_numpy, as_tensor, generator, require_count
+from torchfgp._names import read_bounds
+from torchfgp._ranges import BoundsLike, Range, read_ranges, spread
 from torchfgp.errors import InputError
 
-__all__ = ["latin_hypercube", "maximin_latin_hypercube"]
+if TYPE_CHECKING:
+    import pandas
+
+__all__ = ["from_ranges", "latin_hypercube", "maximin_latin_hypercube"]
+
+RUNS_AN_INPUT = 10  # the usual size of a first design
 _PARTNERS = 12  # exchanges tried at once for one point and one column
 
 
-def latin_hypercube(n: int, d: int, *, bounds: Any = None, seed: int = 0) -> Tensor:
+def from_ranges(ranges: BoundsLike, n: int | None = None, *, seed: int = 0) -> "pandas.DataFrame":
+    """A maximin Latin hypercube over named ranges, which may have log scales, whole numbers and levels.
+
+    Args:
+        ranges: A dict with an entry for each input: `(low, high)`, which "log", "integer" or both may follow; a list of
+            levels, with "levels" at its end if they are numbers; or one value, which holds the input.
+        n: The number of runs; by default ten for each input.
+        seed: Fixes the design.
+
+    Returns:
+        One row a run and one column an input. Levels make a categorical column, and share the runs about equally.
+
+    Example:
+        >>> ranges = {"speed": (200, 400), "rate": (1e-4, 1, "log"), "layers": (1, 5, "integer")}
+        >>> x = from_ranges(ranges | {"metal": ["steel", "lead"], "mesh": (16, 32, 64, "levels")}, 40)
+    """
+    import pandas as pd
+
+    named = read_ranges(ranges, "ranges")
+    if not named or not all(isinstance(name, str) for name in named):
+        raise InputError("ranges must be a dict from each input's name to its range, such as {'speed': (200, 400)}")
+    ends = {name: _ends(entry) for name, entry in named.items()}
+    box = read_bounds(ends, argument="ranges").box
+    varying = box[:, 0] < box[:, 1]
+    if not varying.any():
+        raise InputError("ranges leaves no input free to vary; pass (low, high) with low < high")
+
+    free = int(varying.sum())
+    n = RUNS_AN_INPUT * free if n is None else require_count(n, "n")
+    uniform = np.zeros((n, len(box)))
+    uniform[:, varying] = as_numpy(maximin_latin_hypercube(n, free, seed=seed))
+    columns = {}
+    for (name, entry), shares, (low, high) in zip(named.items(), uniform.T, box, strict=True):
+        whole = entry.integer or entry.categorical
+        values = spread(shares, low, high, log=entry.log, integer=whole)
+        values = values.astype(np.int64) if whole else values
+        columns[name] = pd.Categorical.from_codes(values, entry.values) if entry.categorical else values
+    return pd.DataFrame(columns)
+
+
+def _ends(entry: Range) -> object:
+    """The ends of a range; for levels, those of their positions."""
+    return (0, len(entry.values) - 1) if entry.categorical else entry.values
+
+
+def latin_hypercube(n: int, d: int, *, bounds: BoundsLike | None = None, seed: int = 0) -> Tensor:
     """A random Latin hypercube (n, d): each input has one run in each of `n` equal slices of its range.
 
     Args:
         n: The number of runs.
         d: The number of inputs.
-        bounds: A `(low, high)` row for each input, (d, 2); the unit cube by default.
+        bounds: A `(low, high)` row for each input, or a dict of them; the unit cube by default.
         seed: Fixes the design.
+
+    Example:
+        >>> x = latin_hypercube(20, 2, bounds=[(0, 1), (200, 400)])
     """
     low, high = _read_bounds(bounds, d)
     return as_tensor(low + _hypercube(n, d, seed) * (high - low), "the design")
 
 
 def maximin_latin_hypercube(
-    n: int, d: int, *, bounds: Any = None, exchanges: int | None = None, seed: int = 0
+    n: int, d: int, *, bounds: BoundsLike | None = None, exchanges: int | None = None, seed: int = 0
 ) -> Tensor:
     """A Latin hypercube (n, d) whose closest runs are far apart, with distances measured in the unit cube.
 
@@ -36,21 +91,27 @@ def maximin_latin_hypercube(
     Args:
         n: The number of runs.
         d: The number of inputs.
-        bounds: A `(low, high)` row for each input, (d, 2); the unit cube by default.
+        bounds: A `(low, high)` row for each input, or a dict of them; the unit cube by default.
         exchanges: How many times to look for an exchange, at a cost proportional to `n d` each. The default is ten
             for each run, and at most 2,000.
         seed: Fixes the design.
+
+    Example:
+        >>> x = maximin_latin_hypercube(20, 2, bounds={"angle": (0, 1), "speed": (200, 400)})
     """
     from scipy.spatial import KDTree
 
     low, high = _read_bounds(bounds, d)
-    design, random = _hypercube(n, d, seed), generator(seed, 1)
+    design = _hypercube(n, d, seed)
+    random = generator(seed, 1)
     left = min(10 * n, 2000) if exchanges is None else require_count(exchanges, "exchanges", 0)
-    best, widest = design.copy(), 0.0
+    best = design.copy()
+    widest = 0.0
     while n > 2 and d > 1:  # otherwise no exchange alters a distance
         gaps = KDTree(design).query(design, k=2)[0][:, 1]
         if gaps.min() > widest:
-            best, widest = design.copy(), gaps.min()
+            best = design.copy()
+            widest = gaps.min()
         if left == 0:
             break
         crowded = np.argsort(gaps, kind="stable")[: min(left, max(4, n // 8))]
@@ -67,16 +128,16 @@ def _hypercube(n: int, d: int, seed: int) -> np.ndarray:
     return qmc.LatinHypercube(d, seed=generator(seed)).random(require_count(n, "n"))
 
 
-def _read_bounds(bounds: Any, d: int) -> tuple[np.ndarray, np.ndarray]:
+def _read_bounds(bounds: BoundsLike | None, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper ends (d,)."""
     require_count(d, "d")
     if bounds is None:
         return np.zeros(d), np.ones(d)
-    box = np.atleast_2d(as_numpy(as_tensor(bounds, "bounds")))
-    if box.shape != (d, 2):
+    if any(entry.log or entry.integer or entry.categorical for entry in (read_ranges(bounds) or {}).values()):
+        raise InputError("bounds has a log scale, whole numbers or levels; use designs.from_ranges for those")
+    box = read_bounds(bounds, allow_equal=False).box
+    if len(box) != d:
         raise InputError(f"bounds has shape {box.shape}; pass one (low, high) row for each input, ({d}, 2)")
-    bad = np.flatnonzero(~(np.isfinite(box).all(1) & (box[:, 0] < box[:, 1])))
-    if len(bad):
-        raise InputError(f"bounds row {bad[0]} is {box[bad[0]].tolist()}; pass finite (low, high) with low < high")
     return box[:, 0], box[:, 1]
 
 
