@@ -1,0 +1,1 @@
+"""Small neural networks as the prior mean of the Gaussian processes."""

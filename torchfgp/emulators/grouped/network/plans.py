@@ -1,0 +1,54 @@
+"""How much to spend on networks, by effort and by the size of the ensemble. Budgets count steps, never seconds."""
+
+from typing import NamedTuple
+
+from torchfgp.emulators.grouped.network.training import Recipe
+
+LARGE = 2400  # runs, from which one fold is enough to judge by
+_FOLDS = 8
+_LARGEST_FOLD = 1500
+_SMALL_DECAY = 0.03
+
+
+class Attempt(NamedTuple):
+    """Networks that are trained together and averaged: `each` of them for every fold."""
+
+    each: int
+    recipe: Recipe
+
+
+class Plan(NamedTuple):
+    """What is tried.
+
+    Attributes:
+        folds: How many folds are held out, each from networks of its own.
+        fold_size: The most runs in each.
+        attempts: A short pilot, and then the others.
+        floor: The GP's RMSE, over the outputs' sd, below which such networks cannot help.
+    """
+
+    folds: int
+    fold_size: int
+    attempts: list[Attempt]
+    floor: float
+
+
+def plan(effort: str, runs: int) -> Plan | None:
+    """The plan for an ensemble of so many distinct runs, or None to try no network."""
+    thorough = effort == "thorough"
+    if effort == "quick" or runs < (40 if thorough else 250):
+        return None
+    floor = 1e-4 if thorough else 2e-3
+    if runs >= LARGE:
+        attempts = [Attempt(2, Recipe(400, 256)), Attempt(2, Recipe(4000, 256))]
+        if thorough:
+            attempts += [Attempt(4, Recipe(6000, 256, decay=0.01)), Attempt(4, Recipe(24_000, 256, width=128))]
+        return Plan(1, min(_LARGEST_FOLD, runs // _FOLDS), attempts, floor)
+    attempts = [Attempt(1, Recipe(200, 128, _SMALL_DECAY)), Attempt(1, Recipe(1500, 128, _SMALL_DECAY))]
+    if thorough:
+        attempts += [
+            Attempt(2, Recipe(1500, 128, decay=0.2)),
+            Attempt(2, Recipe(5000, 128, decay=0.06)),
+            Attempt(2, Recipe(10_000, 128, decay=0.015)),
+        ]
+    return Plan(_FOLDS, runs, attempts, floor)
