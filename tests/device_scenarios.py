@@ -2,6 +2,7 @@
 
 import functools
 import json
+import sys
 import tempfile
 import traceback
 import warnings
@@ -134,4 +135,4 @@ def faults_of(scenario):
 if __name__ == "__main__":
     operators = pretend_device.install()
     warnings.simplefilter("ignore", fgp.errors.TorchfgpWarning)
-    print(json.dumps({scenario.__name__: faults_of(scenario) for scenario in SCENARIOS}))
+    json.dump({scenario.__name__: faults_of(scenario) for scenario in SCENARIOS}, sys.stdout)

@@ -1,5 +1,7 @@
 """Saving GPyTorch kernels by name and arrays."""
 
+import copy
+
 import gpytorch
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import torch
 from gpytorch import constraints, priors
 from gpytorch import kernels as k
 
+import torchfgp as fgp
 from torchfgp import _storage
 from torchfgp.errors import InputError
 from torchfgp.gp.gpytorch_kernels import Matern72Kernel
@@ -36,7 +39,7 @@ def test_standard_kernels_come_back_from_a_file(kernel, tmp_path):
     for index, parameter in enumerate(kernel.double().parameters()):
         parameter.data = torch.tensor(rng.normal(size=parameter.shape))
         parameter.requires_grad_(index != 1)
-    _storage.save({"kernel": kernel}, tmp_path / "kernel.fgp")
+    _storage.save({"kernel": copy.deepcopy(kernel)}, tmp_path / "kernel.fgp")
     loaded = _storage.load(tmp_path / "kernel.fgp")["kernel"]
     x = torch.tensor(rng.random((6, 2)))
     assert type(loaded) is type(kernel)
@@ -62,3 +65,13 @@ def test_code_is_neither_saved_nor_run(tmp_path):
             _storage.save(kernel, tmp_path / "kernel.fgp")
     with pytest.raises(KeyError, match="MultiDeviceKernel"):
         KernelRecord("MultiDeviceKernel", {}, [], {}, [], {}, {}).kernel()
+
+
+def test_an_emulator_with_its_own_kernel_predicts_the_same_from_its_file(tmp_path):
+    x = np.random.default_rng(0).random((25, 2))
+    kernel = k.RQKernel() + k.ScaleKernel(k.MaternKernel())
+    emulator = fgp.Emulator.flagp(kernel=kernel, nugget=1e-5).fit(x, np.sin(4 * x[:, 0]) + x[:, 1])
+    emulator.save(tmp_path / "emulator.fgp")
+    expected, found = (model.predict(0.9 * x) for model in (emulator, fgp.load(tmp_path / "emulator.fgp")))
+    np.testing.assert_allclose(found.mean, expected.mean, rtol=1e-9)
+    np.testing.assert_allclose(found.sd, expected.sd, rtol=1e-6)

@@ -10,6 +10,7 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchfgp._checks import CPU
@@ -156,7 +157,9 @@ def _known_name(value: object, family: str, known: dict[str, tuple[str, ...]]) -
 def _describe_constraint(constraint: Any) -> _Described:
     name = _known_name(constraint, "constraints", _CONSTRAINTS)
     described = name, [getattr(constraint, bound).double() for bound in _CONSTRAINTS[name]]
-    if constraint._transform is not _build_constraint(described)._transform:
+    raw = torch.arange(-3, 4, dtype=torch.float64, device=CPU).reshape(-1, 1, 1, 1)
+    own = constraint.transform(raw.to(constraint.lower_bound.device)).cpu()
+    if not own.allclose(_build_constraint(described).transform(raw)):
         raise InputError(f"cannot save a kernel whose {name} constraint has its own transform; keep the default one")
     return described
 
