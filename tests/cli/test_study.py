@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchfgp.cli import _data, _observations, _plan
+from torchfgp.cli import _data, _plan, _sources
 from torchfgp.cli._job import Job
 from torchfgp.errors import InputError
 from torchfgp.io import read_table
@@ -77,7 +77,7 @@ def test_any_value_gives_a_plan_or_a_clear_error(folder, tmp_path, line, value):
     lines[line] = f"{lines[line].split()[0].strip('[]')} = {value}"
     (tmp_path / "s.toml").write_text("\n".join(lines), "utf-8")
     try:
-        _data.require_sources(Job("run", folder=folder), _plan.read_study(tmp_path / "s.toml").steps)
+        _sources.require_sources(Job("run", folder=folder), _plan.read_study(tmp_path / "s.toml").steps)
     except InputError as error:
         assert "unexpected" not in str(error)
 
@@ -90,4 +90,3 @@ def test_the_al5083_study_reads_the_published_arrays(shared_data):
     last = np.loadtxt(data / "features_cdf106S.csv", delimiter=",", skiprows=1)
     np.testing.assert_array_equal(y.values[:, 8:], 1e4 * last[:, 3::2])
     assert y.names == observed.names
-    np.testing.assert_allclose(_observations._read_sd(job, steps["calibrate"], observed) ** 2, 0.01 * observed.values)

@@ -118,14 +118,6 @@ def test_only_real_numbers_are_read(tmp_path, array):
             read_table(tmp_path / name)
 
 
-def test_fill_values_are_missing_and_need_the_eager_reader(tmp_path):
-    with h5py.File(tmp_path / "y.nc", "w") as file:
-        file.create_dataset("y", data=[[1.0, -999.0]]).attrs["_FillValue"] = [-999.0]
-    np.testing.assert_array_equal(read_table(tmp_path / "y.nc").values, [[1, np.nan]])
-    with pytest.raises(FileError, match="_FillValue"):
-        open_array(tmp_path / "y.nc")
-
-
 def test_workbook_gaps_are_missing_but_uncalculated_formulas_are_refused(tmp_path):
     path = tmp_path / "y.xlsx"
     workbook(path, gaps=[["a", "b"], [1.5], ["#N/A", 2]], formula=[["a", "b"], [1, "=A2"]])

@@ -50,6 +50,7 @@ SAME_TABLE = {
     "header in a comment": "# two inputs of the model\n# " + SPACED.replace("b\n", "b\n#------\n"),
     "numpy header": "# a b\n" + CLEAN[4:],
     "units": CLEAN.replace("b\n", "b\n[s],[m/s]\n"),
+    "bare units": CLEAN.replace("b\n", "b\ns,m/s\n"),
     "quoted names": CLEAN.replace("a,b", '"a", "b"'),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "margin": "".join(f",{line}\n" for line in CLEAN.split()),
@@ -131,7 +132,6 @@ def test_a_header_of_numbers_gives_coordinates(read, content, options):
         ("a\n1.5x\n2.5\n", "line 2.*'1.5x' is text"),
         ("1.5 2\n1 2 3\n4 5 6\n", "line 1.*neither"),
         ("a,b,c\n1.5,2\n3.5,4\n", "line 1.*one name"),
-        ("metal,a\ncu,1\ncu,2\nal,3\n", "column 'metal'.*0/1 columns"),
         (CLEAN + '"1,2\n3,4\n', "line 5.*never closed"),
         (b"1 2\n\0\0\0\1\2\3", "binary"),
         (b"\x1f\x8b\x08", "gzip"),
@@ -147,7 +147,7 @@ def test_errors_name_the_file_line_and_cause(read, content, message):
     [
         ("\xb5,b\n1.5,2\n".encode("cp1252"), "cp1252", ("\xb5", "b")),
         ("0,1,2\n.5,.6,.7\n", "counts the columns", None),
-        ("t,v\ns,m/s\n1.5,2\n", "units", ("s", "m/s")),
+        ("t,v\nticks,knots\n1.5,2\n", "units", ("ticks", "knots")),
         ("id,a\nx,1\nTotal,1\n", "Total", ("a",)),
     ],
 )

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from torchfgp._support import quiet
+from torchfgp._support import quiet, sigterm_as_interrupt
 from torchfgp.cli._job import Job
 from torchfgp.cli._parser import parse
 from torchfgp.errors import InputError, TorchfgpError, TorchfgpWarning
@@ -15,7 +15,7 @@ __all__ = ["main"]
 
 def _run(arguments: Sequence[str] | None) -> None:
     plan = parse(arguments)
-    job = Job(plan.command, plan.seed, plan.device, plan.scheduler, plan.quiet, plan.data)
+    job = Job(plan.command, plan.seed, plan.device, plan.scheduler, plan.quiet, plan.data, plan.line)
     with job.cleanup, warnings.catch_warnings():
         warnings.simplefilter("always", TorchfgpWarning)
         warnings.showwarning = job.show_warning
@@ -27,14 +27,27 @@ def _run(arguments: Sequence[str] | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit status: 0, 2 for bad input, 1 for another failure, 130 if interrupted.
+    """Run one command and return its exit status: 0, 2 for bad input, 1 for another failure, 130 after Ctrl-C.
 
-    An error is one line on standard error; set TORCHFGP_TRACEBACK=1 to see where it came from.
+    SIGTERM saves what Ctrl-C would, and gives 143. An error is one line on standard error; set TORCHFGP_TRACEBACK=1
+    to see where it came from.
+
+    Args:
+        arguments: The words after `torchfgp`; by default those of the command line.
+
+    Example:
+        `main(["fit", "--inputs", "design.csv", "--outputs", "curves.csv", "--out", "model.fgp"])`
     """
     try:
-        _run(arguments)
-    except SystemExit as finished:  # --help and --version
+        with sigterm_as_interrupt():
+            return _report_errors(arguments)
+    except SystemExit as finished:  # --help, --version and SIGTERM
         return int(finished.code or 0)
+
+
+def _report_errors(arguments: Sequence[str] | None) -> int:
+    try:
+        _run(arguments)
     except KeyboardInterrupt:
         print("torchfgp: interrupted", file=sys.stderr)
         return 130

@@ -14,7 +14,9 @@ def compile_kernels(job: Job) -> None:
     if tree_search.search.stats.cache_path is None:  # type: ignore[attr-defined]
         raise FileError("there is nowhere to keep the compiled kernels; set NUMBA_CACHE_DIR to a writable folder")
     x, y = simulators.cosine.ensemble(48, seed=0)
-    runs, outputs, queries = x[:40], y[:40, ::16], x[40:]
+    runs = x[:40]
+    outputs = y[:40, ::16]
+    queries = x[40:]
     observed = calibration.Observations(outputs[:1], sd=1e4)  # noise that drowns the emulator's has its own kernel
     with quiet(), warnings.catch_warnings(action="ignore", category=TorchfgpWarning):
         job.say("compiling the local and exact GPs")

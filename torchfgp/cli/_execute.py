@@ -1,38 +1,55 @@
-"""Carry out a plan. A command is a plan of one step; a study has several, and ends in a report."""
+"""Carry out a plan. A command is a plan of one step; a study has several, and ends in a report.
+
+Options and paths are checked, and the runs are read, before torch is imported.
+"""
 
 import dataclasses
 import importlib
-from pathlib import Path
 from typing import Any
 
-from torchfgp._checks import require_device
-from torchfgp.cli import _data
+from torchfgp.cli import _data, _preflight
+from torchfgp.cli._ensemble import read_ensemble
 from torchfgp.cli._job import Job
+from torchfgp.cli._lock import locked
 from torchfgp.cli._plan import Plan, read_study
-from torchfgp.emulators.base import BaseEmulator
-from torchfgp.errors import FileError
-from torchfgp.io import load
-from torchfgp.io._write import require_table_path
-
-_FILE_NAMES = {"fit": "emulator.fgp", "predict": "predictions.csv", "suggest": "next.csv"}
 
 
 def _step(name: str) -> Any:
-    """A step's module, imported only when needed, since calibration and plots are slow to import."""
+    """A step's module, imported only when needed, since torch, calibration and plots are slow to import."""
     return importlib.import_module(f"torchfgp.cli._{name}")
 
 
-def _load(job: Job, path: Path) -> tuple[Any, Any]:
-    """The emulator in a saved file, and the posterior if that is what the file holds."""
-    saved, posterior = load(path, device=job.device), None
-    job.reads(path)
-    if len(getattr(saved, "emulators", ())) == 1:
-        saved, posterior = saved.emulators[0], saved
-    if not isinstance(saved, BaseEmulator):
-        raise FileError(f"{path} holds a {type(saved).__name__}, not one emulator; give a file that fit wrote")
-    if "executor" in saved.settings():
-        vars(saved)["executor"] = job.executor
-    return saved, posterior
+def _start(job: Job, plan: Plan) -> tuple[Any, Any]:
+    """The emulator that is saved or can be fitted from files, if any, and a posterior that was saved with it."""
+    steps = plan.steps
+    has_runs = "fit" in steps and steps["fit"]["inputs"] is not None
+    ensemble = read_ensemble(job, steps["fit"]) if has_runs else None
+    if "fit" in steps and "calibrate" in steps:  # a fault in the measurements must not wait for the fit
+        _data.read_each(job, steps["calibrate"]["observed"], "observed")
+    fit = _step("fit")
+    if plan.model is not None:
+        emulator, posterior = fit.load_emulator(job, plan.model)
+        fit.require_abilities(emulator, steps)
+        return emulator, posterior
+    emulator = fit.make(job, steps["fit"])
+    fit.require_abilities(emulator, steps)
+    return (None if ensemble is None else fit.fit(job, emulator, ensemble, steps["fit"], plan.place("fit"))), None
+
+
+def _take_steps(job: Job, plan: Plan) -> None:
+    steps = plan.steps
+    emulator, posterior = _start(job, plan)
+    if "simulator" in steps:
+        emulator, posterior = _step("waves").run_waves(job, emulator, steps, plan.out)
+    results = _step("assess").validate(job, emulator, steps["validate"], plan.out) if "validate" in steps else {}
+    if "predict" in steps:
+        _step("predict").predict(job, emulator, steps["predict"], plan.place("predict"))
+    if "calibrate" in steps and "simulator" not in steps:
+        posterior = _step("calibrate").calibrate(job, emulator, steps["calibrate"], plan.out)
+    if "suggest" in steps:
+        _step("suggest").suggest(job, emulator, posterior, steps["suggest"], plan.place("suggest"))
+    if not plan.writes_one_file:
+        _step("assess").report(job, emulator, results | {"posterior": posterior}, plan.title, plan.out)
 
 
 def execute(job: Job, plan: Plan) -> None:
@@ -40,30 +57,16 @@ def execute(job: Job, plan: Plan) -> None:
     if plan.command == "compile":
         _step("compile").compile_kernels(job)
         return
-    require_device(job.device)
-    if plan.command == "demo":
-        plan = dataclasses.replace(read_study(_step("demo").write_study(job, plan.out)), out=plan.out)
-        job.folder = plan.data
-    steps, one_file = plan.steps, plan.command in _FILE_NAMES
-    places = {step: plan.out if one_file else plan.out / name for step, name in _FILE_NAMES.items()}
-    manifest = Path(f"{plan.out}.manifest.json") if one_file else plan.out / "manifest.json"
-    if plan.command in ("predict", "suggest"):
-        require_table_path(plan.out)
-    job.writes(plan.out if one_file else manifest)
-    if plan.study is not None:
-        job.reads(plan.study)
-    _data.require_sources(job, steps)
-    if plan.model is None:
-        emulator, posterior = _step("fit").fit(job, steps["fit"], places["fit"]), None
-    else:
-        emulator, posterior = _load(job, plan.model)
-    results = _step("assess").validate(job, emulator, steps["validate"], plan.out) if "validate" in steps else {}
-    if "predict" in steps:
-        _step("predict").predict(job, emulator, steps["predict"], places["predict"])
-    if "calibrate" in steps:
-        posterior = _step("calibrate").calibrate(job, emulator, steps["calibrate"], plan.out)
-    if "suggest" in steps:
-        _step("suggest").suggest(job, emulator, posterior, steps["suggest"], places["suggest"])
-    if not one_file:
-        _step("assess").report(job, emulator, results | {"posterior": posterior}, plan.title, plan.out)
-    job.write_manifest(manifest, {"model": plan.model, "data": job.folder, **steps})
+    _preflight.check(job, plan)
+    with locked(plan.out, plan.writes_one_file):
+        if plan.command == "demo":
+            plan = dataclasses.replace(read_study(_step("demo").write_study(job, plan.out)), out=plan.out)
+            job.folder = plan.data
+        job.writes(plan.out if plan.writes_one_file else plan.manifest)
+        if plan.study is not None:
+            job.reads(plan.study)
+        if plan.command == "design":
+            _step("design").design(job, plan.steps["design"], plan.out)
+        else:
+            _take_steps(job, plan)
+        job.write_manifest(plan.manifest, {"model": plan.model, "data": job.folder, **plan.steps})

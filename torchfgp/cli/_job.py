@@ -8,6 +8,7 @@ import json
 import os
 import platform
 import sys
+from collections.abc import Iterable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,17 @@ def _versions() -> dict[str, str]:
     return versions
 
 
+def require_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a file that cannot be written, or that is one of the inputs."""
+    if path.is_dir():
+        raise FileError(f"{path} is a folder; give a file name to write to")
+    if path.exists() and any(path.samefile(file) for file in inputs):
+        raise FileError(f"{path} is one of this command's inputs; choose another name to write to")
+    parent = next(folder for folder in path.absolute().parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK):
+        raise FileError(f"cannot write {path}, since {parent} is not a writable folder; choose another place")
+
+
 @dataclasses.dataclass
 class Job:
     """What the steps of one command or study share. Relative paths of data start from `folder`."""
@@ -43,6 +55,7 @@ class Job:
     scheduler: str | None = None
     quiet: bool = False
     folder: Path = dataclasses.field(default_factory=Path)
+    line: str = ""  # the command as it was typed
     warnings: list[str] = dataclasses.field(default_factory=list)
     inputs: dict[Path, str] = dataclasses.field(default_factory=dict)  # each file's hash
     outputs: list[Path] = dataclasses.field(default_factory=list)
@@ -84,13 +97,7 @@ class Job:
 
     def writes(self, path: Path) -> Path:
         """Record an output file, and refuse now, before the work, one that cannot or must not be written."""
-        if path.is_dir():
-            raise FileError(f"{path} is a folder; give a file name to write to")
-        if path.exists() and any(path.samefile(file) for file in self.inputs):
-            raise FileError(f"{path} is one of this command's inputs; choose another name to write to")
-        parent = next(folder for folder in path.absolute().parents if folder.exists())
-        if not parent.is_dir() or not os.access(parent, os.W_OK):
-            raise FileError(f"cannot write {path}, since {parent} is not a writable folder; choose another place")
+        require_writable(path, self.inputs)
         if path not in self.outputs:
             self.outputs.append(path)
         return path

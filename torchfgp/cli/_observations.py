@@ -1,97 +1,266 @@
-"""Measurements from files: one row an experiment, or one row a value."""
+"""Measurements from files. Those with headers or axes go to `Observations` as they are, to be read by their labels."""
 
 import dataclasses
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
+import torch
 
+from torchfgp import _names
 from torchfgp.calibration import Observations
-from torchfgp.cli import _data
+from torchfgp.cli import _data, _measured
 from torchfgp.cli._job import Job
+from torchfgp.cli._measured import Grid
 from torchfgp.cli._settings import Settings, is_number
-from torchfgp.emulators import OnSiteEmulator
+from torchfgp.cli._sources import entries
+from torchfgp.emulators.base import has_ability
 from torchfgp.errors import FileError, InputError
-from torchfgp.io import Table, align_rows
-from torchfgp.io._table import folded
+from torchfgp.io import Table
+from torchfgp.io._joins import same_points
+from torchfgp.io._pairing import pair_rows
+from torchfgp.io._runs import equal_rows
+from torchfgp.io._table import flat, require_numbers, take_rows
 
 
-def _read_sd(job: Job, settings: Settings, observed: Table) -> np.ndarray | None:
+class Batch(NamedTuple):
+    """A table of measurements and what the other settings say about it. `sd` is a table or numbers."""
+
+    observed: Table
+    controls: Table | None = None
+    coords: np.ndarray | None = None
+    sd: Any = None
+    covariance: Any = None
+
+
+def _spread_sd(given: Any, observed: Table) -> np.ndarray | None:
     """The noise's standard deviation, in the shape of the measurements."""
-    given, y = settings["sd"], observed.values
     if given is None:
-        if settings["sd_power"] is not None:
-            raise InputError("sd_power scales sd, so it needs sd as well")
         return None
-    if is_number(given) or (isinstance(given, list) and is_number(given[0])):
-        sd, source = np.array(given, dtype=np.float64), "sd"
-    else:
-        table = _data.read(job, given, "sd")
-        if observed.names and set(map(folded, table.names or ())) == set(map(folded, observed.names)):
-            table = table.select(observed.names)
-        sd, source = (align_rows(table, observed) if len(table) == len(y) else table).values, table.source
+    y = observed.values
+    source = "sd"
+    if isinstance(given, Table):
+        source = given.source
+        table = _data.arranged_as(require_numbers(given), observed)
+        given = (pair_rows(table, observed) if len(table) == len(y) else table).values
+    sd = np.array(given, dtype=np.float64)
     if sd.size in (y.size, y[0].size) and sd.size in sd.shape:  # one row or column, whichever way it was saved
         sd = sd.reshape(y.shape if sd.size == y.size else y.shape[1:])
     try:
-        sd = np.broadcast_to(sd, y.shape)
+        return np.broadcast_to(sd, y.shape)
     except ValueError:
         raise InputError(
             f"{source} has shape {sd.shape} and {observed.source} has {y.shape}; give one sd, one for each output or "
             "one for each value"
         ) from None
-    with np.errstate(all="ignore"):  # Observations refuses what is not finite and positive
-        return sd * np.abs(y) ** (settings["sd_power"] or 0)
 
 
-def _by_value(y: np.ndarray, controls: Table | None, coords: np.ndarray, sd: np.ndarray | None) -> Observations:
+def _controls_for(batch: Batch, rows: Table) -> Table | None:
+    """One row of controls for each of some rows; a single one serves them all."""
+    if batch.controls is None:
+        return None
+    if len(batch.controls) == 1:
+        return take_rows(batch.controls, [0] * len(rows))
+    return pair_rows(batch.controls, rows)
+
+
+def _as_x(controls: Table | None) -> Any:
+    return None if controls is None else _data.as_frame(controls, ids=False)
+
+
+def _by_value(batch: Batch, coords: np.ndarray) -> Observations:
     """From one row a value; rows with the same controls are one experiment."""
-    rows = _data.equal_rows(y[:, :0] if controls is None else controls.values)
-    x = None if controls is None else _data.as_data(Table(controls.values[[r[0] for r in rows]], controls.names))
+    y = batch.observed.values
+    sd = _spread_sd(batch.sd, batch.observed)
+    controls = _controls_for(batch, batch.observed)
+    groups = equal_rows(y[:, :0] if controls is None else controls.values)
     return Observations(
-        [y[r, 0] for r in rows], x, [coords[r] for r in rows], None if sd is None else [sd[r, 0] for r in rows]
+        [y[rows, 0] for rows in groups],
+        _as_x(controls and take_rows(controls, [rows[0] for rows in groups])),
+        [coords[rows] for rows in groups],
+        None if sd is None else [sd[rows, 0] for rows in groups],
+        covariance=batch.covariance,
     )
 
 
-def _name_outputs(observed: Table, names: list[str] | None) -> Table:
-    """Measurements under the emulator's own names, where they name any of its outputs."""
-    if names and observed.names and set(map(folded, observed.names)) & set(map(folded, names)):
-        return observed  # it may hold only some of the outputs, and calibration matches them
-    return dataclasses.replace(_data.in_order_of(observed, names), names=None)
+def _shares_names(table: Table, grid: Grid) -> bool:
+    return any(_names.matches(grid.names or (), table.names or ()))
 
 
-def read_observations(job: Job, emulator: Any, settings: Settings) -> Observations:
-    """The measurements, with their controls, coordinates and noise."""
-    observed = _data.read(job, settings["observed"], "observed")
-    controls = settings["controls"] and _data.require_complete(_data.read(job, settings["controls"], "controls"))
-    if isinstance(emulator, OnSiteEmulator):
-        if controls is None or observed.values[0].size != 1 or settings["coords"]:
-            raise InputError("an on-site emulator needs one column of measurements, controls for each, and no coords")
-        x = _data.as_data(align_rows(controls, observed))
-        return Observations(observed.values, x, sd=_read_sd(job, settings, observed))
-    outputs = emulator.outputs_
-    coords = observed.coords if outputs.coords is not None else None
-    if settings["coords"]:
-        coords = _data.read_coords(job, settings["coords"])
-    size, width = math.prod(outputs.shape), observed.values[0].size
-    if coords is None and outputs.coords is not None and size != width == outputs.coords.shape[1] + 1 < len(observed):
-        job.say(f"{observed.source} is read as coordinates, and then the measured value in its last column")
-        coords, observed = _data.require_complete(observed.select(range(width - 1))).values, observed.select([-1])
-    sd = _read_sd(job, settings, observed)
+def _by_position(batch: Batch, grid: Grid) -> Observations:
+    """From a table whose header, if it has one, at most names the emulator's outputs."""
+    observed = require_numbers(batch.observed)
+    coords = observed.coords if batch.coords is None and grid.coords is not None else batch.coords
+    width = flat(observed).shape[1]
+    is_trace = grid.coords is not None and grid.size != width == grid.coords.shape[1] + 1 < len(observed)
+    if coords is None and is_trace:
+        observed, coords = _measured.split_bare_trace(observed, grid)
     y = observed.values
-    column = size > 1 and y.shape[1:] == (1,) and len(y) == (size if coords is None else len(coords))
-    if column and coords is not None:
-        if controls is not None and len(controls) == 1:
-            controls = Table(controls.values.repeat(len(y), 0), controls.names)
-        return _by_value(y, controls and align_rows(controls, observed), coords, sd)
-    if column or (len(outputs.shape) > 1 and y.shape == outputs.shape):  # one experiment
-        shape = (1, size) if column else (1, *y.shape)
-        observed = Table(y.reshape(shape), observed.ids if column else None, source=observed.source)
+    is_column = grid.size > 1 and y.shape[1:] == (1,) and len(y) == (grid.size if coords is None else len(coords))
+    if is_column and coords is not None:
+        return _by_value(batch._replace(observed=observed), coords)
+    sd = _spread_sd(batch.sd, observed)
+    if is_column or (len(grid.shape) > 1 and y.shape == grid.shape):  # one experiment
+        shape = (1, grid.size) if is_column else (1, *y.shape)
+        observed = Table(y.reshape(shape), observed.ids if is_column else None, source=observed.source)
         sd = None if sd is None else sd.reshape(shape)
-    observed = _name_outputs(observed, outputs.names if coords is None else None)
-    if coords is None and observed.names is None and size > 1 and observed.values[0].size != size:
+    if coords is not None or not _shares_names(observed, grid):
+        observed = dataclasses.replace(_data.in_order_of(observed, grid.names if coords is None else None), names=None)
+    if coords is None and observed.names is None and grid.size > 1 and flat(observed).shape[1] != grid.size:
         raise FileError(
-            f"{observed.source} has {observed.values[0].size} column(s), but the emulator has {size} outputs; give "
-            "one row an experiment, or coords for measurements that are off the simulator's grid"
+            f"{observed.source} has {flat(observed).shape[1]} column(s), but the emulator has {grid.size} outputs; "
+            "give one row an experiment, or coords for measurements that are off the simulator's grid"
         )
-    x = controls and _data.as_data(align_rows(controls, observed))
-    return Observations(_data.as_data(observed), x, coords, sd)
+    x = _as_x(_controls_for(batch, observed))
+    return Observations(_data.as_frame(observed, ids=False), x, coords, sd, covariance=batch.covariance)
+
+
+def _labels_matter(batch: Batch, grid: Grid, inputs: list[str]) -> bool:
+    """Whether a table's labels say more than which output each column is."""
+    table = batch.observed
+    if batch.coords is not None:
+        return False
+    if table.dims is not None:
+        return table.coords is None or table.names is None  # a header such as t=0.1 gives its coords
+    if not table.names or table.coords is not None or len(table.names) == 1:
+        return False
+    own = [found for matched in _names.matches(grid.names or (), table.names) for found in matched]
+    if len(own) == len(table.names):
+        return False
+    has_controls = any(_names.matches(inputs, table.names))
+    has_roles = has_controls or bool(_measured.point_columns(table) or _measured.sd_columns(table))
+    return has_roles or bool(own) or (len(table.names) != grid.size and len(table) > 1)
+
+
+def _beside(observed: Table, extra: Table, what: str) -> Table:
+    """A table with a row for each value, and further columns that have those rows too."""
+    own = _measured.points_of(observed)
+    theirs = _measured.points_of(extra) if what == "sd" else None
+    if theirs is not None and (own is None or not same_points(own, theirs)):
+        raise FileError(f"{extra.source} is not at the times or places of {observed.source}; give both the same rows")
+    if what == "sd":
+        rest = [column for column in range(flat(extra).shape[1]) if column not in _measured.point_columns(extra)]
+        if len(rest) > 1 or _measured.sd_columns(observed):
+            raise FileError(f"give the sd of {observed.source} once, as one column: there, or in {extra.source}")
+        extra = dataclasses.replace(extra.select(rest), names=("sd",))
+    paired = dataclasses.replace(pair_rows(extra, observed) if extra.ids != observed.ids else extra, ids=observed.ids)
+    return dataclasses.replace(_data.join_columns([observed, paired]), source=observed.source)
+
+
+def _by_labels(batch: Batch) -> Observations:
+    observed, controls, _, sd, covariance = batch
+    is_plain = observed.dims is None
+    is_long = is_plain and _measured.points_of(observed) is not None
+    if isinstance(sd, list) and is_plain and len(sd) == len(observed):
+        sd = Table(np.array(sd, dtype=np.float64)[:, None], source="sd")
+    if isinstance(sd, Table) and is_plain and len(sd) == 1 and sd.names is None and sd.values.size == len(observed):
+        sd = Table(sd.values.T, source=sd.source)
+    if isinstance(sd, Table) and is_long and len(sd) == len(observed):
+        observed = _beside(observed, sd, "sd")
+        sd = None
+    elif isinstance(sd, Table):
+        same = _data.arranged_as(sd, observed)
+        has_own_axes = sd.dims is not None and same is sd
+        sd = sd.labelled() if has_own_axes else _spread_sd(sd, observed)
+        sd = sd[:, 0] if not has_own_axes and observed.dims and len(observed.dims) == 1 else sd
+    if controls is not None and controls.names and is_long and len(controls) == len(observed) > 1:
+        observed = _beside(observed, controls, "controls")
+        controls = None
+    x = None if controls is None else _data.as_frame(controls, ids=observed.ids is not None)
+    return Observations(observed.labelled(), x, sd=sd, covariance=covariance)
+
+
+def _on_site(batch: Batch) -> Observations:
+    observed = batch.observed
+    if flat(observed).shape[1] > 1 or batch.controls is None:
+        return _by_labels(batch)
+    x = _as_x(pair_rows(batch.controls, observed))
+    return Observations(observed.values, x, sd=_spread_sd(batch.sd, observed), covariance=batch.covariance)
+
+
+def _one_each(items: list[Any], count: int, name: str) -> list[Any]:
+    if len(items) not in (1, count):
+        raise InputError(f"{name} names {len(items)} files and observed names {count}; give one, or one for each")
+    return items * count if len(items) == 1 else items
+
+
+def _split_controls(controls: list[Table], count: int) -> list[Table | None]:
+    """The controls of each of `count` files of measurements: a file of their own, or a row."""
+    if len(controls) == count:
+        return list(controls)
+    if not controls:
+        return [None] * count
+    joined = _data.join_inputs(controls)
+    if len(joined) not in (1, count):
+        raise FileError(f"{joined.source} has {len(joined)} rows for {count} files of measurements; give each one row")
+    return [take_rows(joined, [min(row, len(joined) - 1)]) for row in range(count)]
+
+
+def _read_batches(job: Job, emulator: Any, settings: Settings, grid: Grid) -> list[Batch]:
+    words = _data.worded_inputs(emulator.inputs_)
+
+    def read(key: str) -> list[Table]:
+        is_guessed = all("header" not in entry.options for entry in entries(job, settings[key], key))
+        tables = _data.read_each(job, settings[key], key, words)
+        return [_measured.with_header_of_times(table, grid, is_guessed) for table in tables]
+
+    observed = read("observed")
+    given = settings["sd"]
+    are_numbers = given is None or is_number(given) or (isinstance(given, list) and is_number(given[0]))
+    sds = [given] if are_numbers else read("sd")
+    controls = (
+        _data.read_input_tables(job, settings["controls"], "controls", emulator.inputs_) if settings["controls"] else []
+    )
+    controls = [_data.require_complete(_with_input_ids(table, emulator)) for table in controls]
+    coords = _data.read_coords(job, settings["coords"]) if settings["coords"] else None
+    tables = _data.read_each(job, settings["covariance"], "covariance") if settings["covariance"] else []
+    covariances = [_measured.as_covariance(table) for table in tables] or [None]
+    target = grid if coords is None else Grid((len(coords),), None, coords)
+    join = _measured.choose_join(observed, target, coords is not None)
+    if join is None:
+        count = len(observed)
+        parts = (
+            _split_controls(controls, count),
+            _one_each(sds, count, "sd"),
+            _one_each(covariances, count, "covariance"),
+        )
+        return [Batch(own, x, coords, sd, matrix) for own, x, sd, matrix in zip(observed, *parts, strict=True)]
+    joined = join(observed)
+    if len(sds) > 1:
+        sds = [join(sds) if len(sds) == len(observed) else _data.join_columns(sds)]
+    if len(covariances) > 1:
+        are_experiments = len(joined) == len(covariances) and len(covariances[0]) == flat(joined).shape[1]
+        covariances = [np.stack(covariances) if are_experiments else scipy.linalg.block_diag(*covariances)]
+    return [Batch(joined, _data.join_inputs(controls) if controls else None, coords, sds[0], covariances[0])]
+
+
+def _with_input_ids(controls: Table, emulator: Any) -> Table:
+    """Controls whose first column is data after all, if it has the name of an input."""
+    is_input = controls.id_name and _names.positions([controls.id_name], emulator.inputs_.labels) != [None]
+    return _data.with_ids_as_column(controls) if is_input and controls.ids else controls
+
+
+def _relative(observations: Observations, power: float) -> Observations:
+    """The same measurements, with their sd multiplied by |value| to a power."""
+    assert observations.sd is not None
+    sd = observations.sd * observations.y.abs() ** power
+    if not torch.where(observations.y.isnan(), True, sd.isfinite() & (sd > 0)).all():
+        raise InputError("sd_power gives a measurement of 0 no usable sd; leave that value out, or give an sd for each")
+    observations.sd = sd
+    return observations
+
+
+def read_observations(job: Job, emulator: Any, settings: Settings) -> Observations | list[Observations]:
+    """The measurements, with their controls, coordinates and noise; a list if their files do not make one table."""
+    is_on_site = has_ability(emulator, "sites")
+    grid = Grid((), None, None) if is_on_site else Grid.of(emulator.outputs_)
+    found = []
+    for batch in _read_batches(job, emulator, settings, grid):
+        if is_on_site:
+            observations = _on_site(batch)
+        elif _labels_matter(batch, grid, emulator.inputs_.labels):
+            observations = _by_labels(batch)
+        else:
+            observations = _by_position(batch, grid)
+        found.append(observations if not settings["sd_power"] else _relative(observations, settings["sd_power"]))
+    return found[0] if len(found) == 1 else found

@@ -2,6 +2,8 @@
 
 import argparse
 import dataclasses
+import shlex
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,6 +17,7 @@ from torchfgp.errors import InputError
 # command -> what it does, and the placeholder and meaning of --out
 _COMMANDS = {
     "demo": ("fit, predict and calibrate a small example, and write a report", "DIR", "the folder for all of it"),
+    "design": ("write a first design from named ranges", "DESIGN.csv", "the file for the runs' inputs"),
     "fit": ("fit an emulator to an ensemble of runs", "MODEL", "the file to save the emulator to"),
     "predict": ("predict the outputs at new inputs", "MEAN.csv", "the file for the means: .csv, .tsv or .npy"),
     "validate": ("score an emulator on runs that it has not seen", "DIR", "the folder for the scores and the report"),
@@ -71,11 +74,12 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
             command.add_argument(
                 "--set", metavar="KEY=VALUE", help="change a key, such as calibrate.draws=500", **pairs
             )
-        elif name not in ("demo", "fit"):
+        elif name not in ("demo", "design", "fit"):
             command.add_argument("model", type=Path, metavar="MODEL", help="an emulator that fit saved")
         command.add_argument("--out", type=Path, metavar=placeholder, required=name != "run", help=meaning)
         if name in STEPS:
             _add_settings(command, STEPS[name])
+        if name in STEPS and name != "design":
             command.add_argument("--read", metavar="OPTION.KEY=VALUE", help=_READ_HELP, **pairs)
         _add_settings(command, COMMON)
         command.add_argument("--quiet", **_QUIET)
@@ -88,8 +92,11 @@ def _step_settings(given: dict[str, Any], known: dict[str, Setting]) -> dict[str
     """A command's options as a study file would hold them."""
     values = {key: given[key] for key in known}
     values |= {key: dict(value) for key, value in values.items() if value and known[key].kind is PAIRS}
+    for key, value in values.items():
+        if known[key].kind is NUMBERS_OR_FILE and value is not None and len(value) == 1:
+            values[key] = value[0]
     files = [key for key in known if known[key].kind in (FILES, NUMBERS_OR_FILE) and values[key] is not None]
-    for name, value in given["read"]:
+    for name, value in given.get("read", ()):
         key, _, option = name.partition(".")
         if key not in files or not option:
             advice = did_you_mean(key, files) if files and option else "write it as in outputs.transpose=true"
@@ -100,9 +107,15 @@ def _step_settings(given: dict[str, Any], known: dict[str, Setting]) -> dict[str
 
 def parse(arguments: Sequence[str] | None) -> Plan:
     """The plan that a command line asks for."""
+    words = sys.argv[1:] if arguments is None else list(arguments)
+    return dataclasses.replace(_plan_of(words), line=shlex.join(["torchfgp", *words]))
+
+
+def _plan_of(arguments: list[str]) -> Plan:
     parser, commands = _build()
     namespace, extra = parser.parse_known_args(arguments)
-    given, name = vars(namespace), namespace.command
+    given = vars(namespace)
+    name = namespace.command
     if extra:
         advice = did_you_mean(extra[0].partition("=")[0], commands[name]._option_string_actions)
         raise InputError(f"{name} does not take {extra[0]!r}; {advice}")

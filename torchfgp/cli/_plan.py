@@ -1,17 +1,17 @@
 """What to do, as checked settings. A command and a study file both become a `Plan`."""
 
 import dataclasses
-import functools
+import difflib
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchfgp._support import did_you_mean
 from torchfgp.cli._settings import COMMON, PAIRS, PATH, STEPS, TEXT, Setting, Settings, check
 from torchfgp.errors import FileError, InputError
 
 MAX_STUDY_BYTES = 2**20
+FILE_NAMES = {"design": "design.csv", "fit": "emulator.fgp", "predict": "predictions.csv", "suggest": "next.csv"}
 _STUDY = COMMON | {
     "title": Setting(TEXT, "the report's title"),
     "data": Setting(PATH, "the folder that relative paths of data start from", "."),
@@ -23,7 +23,7 @@ _STUDY = COMMON | {
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """The steps to take, with their settings. `out` is a file for fit, predict and suggest, and else a folder."""
+    """The steps to take, with their settings. `out` is a file for the commands in FILE_NAMES, else a folder."""
 
     command: str
     steps: dict[str, Settings]
@@ -36,6 +36,19 @@ class Plan:
     device: str = "cpu"
     scheduler: str | None = None
     quiet: bool = False
+    line: str = ""  # the command as it was typed
+
+    @property
+    def writes_one_file(self) -> bool:
+        return self.command in FILE_NAMES
+
+    def place(self, step: str) -> Path:
+        """The file that a step writes."""
+        return self.out if self.writes_one_file else self.out / FILE_NAMES[step]
+
+    @property
+    def manifest(self) -> Path:
+        return Path(f"{self.out}.manifest.json") if self.writes_one_file else self.out / "manifest.json"
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
@@ -69,9 +82,25 @@ def _checked(content: dict[str, Any], known: dict[str, Setting], section: str, p
     label = f" in [{section}]" if section else ""
     for key in sorted(content.keys() - known.keys()):
         places = [home for home, keys in homes.items() if key in keys]
-        if places and not did_you_mean(key, known).startswith("did"):
+        if places and not difflib.get_close_matches(key, list(known), cutoff=0.8):
             raise InputError(f"{path}: {key!r} is not a setting{label}; it belongs in {' or '.join(places)}")
     return check(content, known, lambda key: f"{path}: {key!r}{label}")
+
+
+def _read_steps(top: Settings, path: Path) -> dict[str, Settings]:
+    """The checked sections. A study that runs its simulator needs no files of runs, and so no [fit]."""
+    simulates = top["simulator"] is not None
+    if simulates != (top["design"] is not None):
+        raise InputError(f"{path}: [simulator] and [design] go together; for a design alone use torchfgp design")
+    known = dict(STEPS)
+    if simulates and not {"inputs", "outputs"} & set(top["fit"] or ()):
+        known["fit"] = {key: setting._replace(required=False) for key, setting in STEPS["fit"].items()}
+    if simulates and top["fit"] is None and top["model"] is None:
+        top = top | {"fit": {}}
+    steps = {step: _checked(top[step], keys, step, path) for step, keys in known.items() if top[step] is not None}
+    if ("fit" in steps) == (top["model"] is not None):
+        raise InputError(f"{path} needs either a [fit] section or model = 'a saved emulator', and not both")
+    return steps
 
 
 def read_study(path: Path, changes: Iterable[tuple[str, Any]] = ()) -> Plan:
@@ -79,11 +108,8 @@ def read_study(path: Path, changes: Iterable[tuple[str, Any]] = ()) -> Plan:
     content = _read_toml(path)
     for key, value in changes:
         _change(content, key, value)
-    checked = functools.partial(_checked, path=path)
-    top = checked(content, _STUDY, "")
-    steps = {step: checked(top[step], known, step) for step, known in STEPS.items() if top[step] is not None}
-    if ("fit" in steps) == (top["model"] is not None):
-        raise InputError(f"{path} needs either a [fit] section or model = 'a saved emulator', and not both")
+    top = _checked(content, _STUDY, "", path)
+    steps = _read_steps(top, path)
     data = path.parent / Path(top["data"]).expanduser()
     if not data.is_dir():
         raise FileError(f"{data} is not a folder; give the folder that holds the study's data with --data")

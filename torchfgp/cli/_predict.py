@@ -10,7 +10,7 @@ from torchfgp._support import progress, quiet
 from torchfgp.cli import _data
 from torchfgp.cli._job import Job
 from torchfgp.cli._settings import Settings
-from torchfgp.emulators import OnSiteEmulator
+from torchfgp.emulators.base import has_ability
 from torchfgp.errors import ExtrapolationWarning, InputError
 from torchfgp.io._write import table_writer
 
@@ -19,7 +19,7 @@ _BLOCK_VALUES = 2**21
 
 def _header(emulator: Any, coords: Any) -> list[str]:
     """The outputs' own names, or else their coordinates or positions."""
-    if isinstance(emulator, OnSiteEmulator):
+    if has_ability(emulator, "sites"):
         if coords is not None:
             raise InputError("an on-site emulator predicts at its own sites only; leave coords out")
         return ["site " + " ".join(map(repr, site)) for site in emulator.sites_.tolist()]
@@ -46,7 +46,8 @@ def predict(job: Job, emulator: Any, settings: Settings, out: Path) -> None:
     """Write a header and then one row a query."""
     queries = _data.read_inputs(job, settings["inputs"], "inputs", emulator.inputs_)
     coords = settings["coords"] and _data.read_coords(job, settings["coords"])
-    names, files = _header(emulator, coords), [job.writes(path) for path in _paths(settings, out)]
+    names = _header(emulator, coords)
+    files = [job.writes(path) for path in _paths(settings, out)]
     emulator.inputs_.queries(queries.values, queries.source)  # one warning of extrapolation, with the file's own rows
     where = {} if coords is None else {"coords": coords}
     step = max(1, _BLOCK_VALUES // max(len(names), 64))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from torchfgp._support import did_you_mean
+from torchfgp.cli._methods import METHODS
 from torchfgp.errors import InputError
 
 Settings = dict[str, Any]
@@ -102,23 +103,21 @@ FILES = Kind(
     "FILE",
     many=True,
 )
+WORDS = Kind(
+    "a list of words, or one line of text",
+    lambda value: _is_text(value) or _list_of(lambda word: type(word) in (str, int, float))(value),
+    "WORD",
+    many=True,
+)
+TEMPLATES = Kind("a path, or a table of file names and paths", _is_source, "FILE")
 NUMBERS_OR_FILE = Kind(
     "a number, a list of numbers or a file",
     lambda value: is_number(value) or _list_of(is_number)(value) or FILES.accepts(value),
     "X|FILE",
     _number_or_file,
+    many=True,
 )
 
-METHODS = (
-    "default",
-    "flagp",
-    "scaled-vecchia",
-    "local-svd",
-    "thin-plate",
-    "tensor-product",
-    "bayesian",
-    "on-site",
-)
 
 COMMON = {
     "seed": Setting(WHOLE, "seed of every random step", 0),
@@ -126,11 +125,36 @@ COMMON = {
     "scheduler": Setting(TEXT._replace(metavar="ADDRESS"), "a Dask scheduler to spread the work over"),
 }
 STEPS = {
+    "design": {
+        "ranges": Setting(
+            PAIRS, "such as speed=200,400 rate=1e-4,1,log layers=1,5,integer metal=steel,lead", required=True
+        ),
+        "n": Setting(COUNT, "how many runs; by default ten for each input"),
+    },
+    "simulator": {
+        "command": Setting(WORDS, "the program and its arguments, with {name} for an input's value", required=True),
+        "template": Setting(TEMPLATES, "an input file with {name} for each input's value"),
+        "stdin": Setting(TEXT, "a file in the run's folder to feed to the program"),
+        "output": Setting(
+            TEXT, "the file that a run writes in its folder; stdout.txt is what it prints", required=True
+        ),
+        "read": Setting(PAIRS, "how to read that file, such as time, value, columns or skip"),
+        "timeout": Setting(NUMBER, "seconds after which a run is killed"),
+        "workers": Setting(COUNT, "runs at a time on this machine", 1),
+        "budget": Setting(COUNT, "the most runs to make", required=True),
+        "batch": Setting(COUNT, "runs in each wave", 10),
+        "accuracy": Setting(NUMBER, "stop once the held-out RMSE is at most this"),
+        "retry": Setting(FLAG, "true makes every failed run again, and false none; by default those of an outage"),
+    },
     "fit": {
         "inputs": Setting(FILES, "the design, one row a run", required=True),
-        "outputs": Setting(FILES, "one row a run, joined side by side; or a folder with a file a run", required=True),
+        "outputs": Setting(FILES, "one row a run, a long table, or a folder with a file a run", required=True),
         "coords": Setting(FILES, "where the outputs lie, one row an output"),
-        "method": Setting(TEXT, "the kind of emulator", "default", choices=METHODS),
+        "method": Setting(TEXT, "the kind of emulator", "default", choices=tuple(METHODS)),
+        "effort": Setting(TEXT, "how long the default method searches", choices=("quick", "auto", "thorough")),
+        "categorical": Setting(NAMES, "inputs whose numbers are levels; those that hold text need no naming"),
+        "integer": Setting(NAMES, "inputs that take whole numbers only"),
+        "sd": Setting(NUMBERS_OR_FILE, "the simulator's known noise: one sd, or one for each run or each value"),
         "options": Setting(PAIRS, "keywords of that emulator in Python, such as neighbors=80 transform=log warp=false"),
         "controls": Setting(NAMES, "for on-site: the inputs that say which site a run belongs to"),
     },
@@ -147,6 +171,7 @@ STEPS = {
         "coords": Setting(FILES, "where the measurements lie, if not on the simulator's grid"),
         "sd": Setting(NUMBERS_OR_FILE, "the noise's standard deviation; inferred if left out"),
         "sd_power": Setting(NUMBER, "multiply sd by |measurement| to this power; 1 makes sd relative"),
+        "covariance": Setting(FILES, "the noise's covariance within an experiment, in place of sd"),
         "parameters": Setting(NAMES, "the inputs to calibrate; by default all but the controls"),
         "priors": Setting(PAIRS, "such as mass=1,2 or 'speed=normal(300,5)'; by default uniform over the design"),
         "fixed": Setting(PAIRS, "inputs to hold at a value, such as gravity=9.81"),

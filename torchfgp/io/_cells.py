@@ -1,31 +1,36 @@
 """From rows of cells, out of a text file or a workbook, to a `Table`."""
 
+import dataclasses
 import itertools
 import operator
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from torchfgp._names import folded, header_points, is_id_name, split_unit
 from torchfgp._support import warn
 from torchfgp.errors import DataWarning, FileError
 from torchfgp.io import _numbers
-from torchfgp.io._layout import AXIS_NAMES, Layout, clean_label, find_layout, is_id_name
-from torchfgp.io._source import Options, require_size
-from torchfgp.io._table import Table, find_columns, folded
+from torchfgp.io._layout import Layout, clean_label, find_layout
+from torchfgp.io._roles import Sample, find_roles, level_of
+from torchfgp.io._source import NoRowsError, Options, require_size
+from torchfgp.io._table import Axis, Table, encode_levels, require_numbers
 from torchfgp.io._text import Row, Sheet
 
-_HEAD_ROWS, _HEAD_CELLS = 300, 20_000  # what the layout is judged on
+_HEAD_ROWS = 300  # what the layout is judged on
+_HEAD_CELLS = 20_000
 _BLOCK_CELLS = 100_000
-_NOTES = re.compile(r"(?:note|remark|comment|description)s?", re.IGNORECASE)
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
 def _take_head(rows: Iterator[Row]) -> list[Row]:
-    head, count, cells = [], 0, 0
+    head = []
+    count = cells = 0
     for row in rows:
         head.append(row)
-        count, cells = count + bool(row.cells), cells + len(row.cells)
+        count += bool(row.cells)
+        cells += len(row.cells)
         if count >= _HEAD_ROWS or (cells >= _HEAD_CELLS and count >= 8):
             break
     return head
@@ -43,30 +48,21 @@ def _used_columns(layout: Layout) -> list[int]:
     return [column for column in range(len(layout.kinds)) if not is_margin(column)]
 
 
-def _holds_notes(layout: Layout, column: int) -> bool:
-    return layout.kinds[column] != "number" and bool(layout.names and _NOTES.fullmatch(layout.names[column]))
+def _samples(layout: Layout, used: list[int]) -> list[Sample]:
+    return [
+        Sample(
+            layout.names[column] if layout.names else None,
+            layout.kinds[column],
+            [clean_label(row.cells[column]) for row in layout.body if len(row.cells) > column],
+        )
+        for column in used
+    ]
 
 
-def _find_id_column(layout: Layout, used: list[int], options: Options, source: str) -> int | None:
-    names = layout.names and [layout.names[column] for column in used]
-    if options.id_column is True:
-        return used[0]
-    if options.id_column is not None and options.id_column is not False:
-        return used[find_columns([options.id_column], names, len(used), source)[0]]
-    for column in used if len(used) > 1 else ():
-        name = layout.names[column] if layout.names else None
-        named = name is not None and is_id_name(name) and (name != "" or column == used[0])
-        if column == used[0] and options.transpose and name is not None and (named or folded(name) in AXIS_NAMES):
-            return column
-        if named or column == used[0]:
-            cells = [row.cells[column].strip() for row in layout.body if len(row.cells) > column]
-            whole = all(cell.removesuffix(".0").isdigit() for cell in cells)
-            if layout.kinds[column] == "text" and (named or len(set(cells)) == len(cells)):
-                return column
-            asked_for = name is not None and name in (options.columns or ())
-            if named and whole and not asked_for:
-                return column
-    return None
+def _blank_out(rows: Iterator[Row], words: set[str]) -> Iterator[Row]:
+    """Rows in which the user's words for a missing value are NaN."""
+    for row in rows:
+        yield row._replace(cells=["nan" if cell.strip() in words else cell for cell in row.cells])
 
 
 def _find_decimal(layout: Layout, columns: list[int], sheet: Sheet, options: Options) -> tuple[str, bool]:
@@ -111,6 +107,8 @@ def _blocks(rows: Iterator[Row], layout: Layout, used: list[int], source: str) -
 def _parse_block(
     block: list[Row], columns: list[int], marks: tuple[str, bool], layout: Layout, source: str
 ) -> np.ndarray:
+    if not columns:
+        return np.empty((len(block), 0))
     pick = operator.itemgetter(*columns)
     picked = [pick(row.cells) for row in block]
     cells = picked if len(columns) == 1 else list(itertools.chain.from_iterable(picked))
@@ -121,11 +119,13 @@ def _parse_block(
     if None in parsed:
         index = parsed.index(None)
         row, column = block[index // len(columns)], columns[index % len(columns)]
-        advice = "correct it, or write NaN for a missing value"
+        advice = "correct it, or set missing if it marks a missing value, or categorical if the column has levels"
         if _numbers.kind(cells[index]) == "number":
             advice = f"the decimal mark here is {marks[0]!r}: use one mark throughout, or set decimal"
         elif layout.kinds[column] == "text":
-            advice = "leave the column out with columns, name it as id_column, or code its levels as 0/1 columns"
+            advice = (
+                "write plain numbers, leave the column out with columns, or list it in categorical if it has levels"
+            )
         label = repr(layout.names[column]) if layout.names else f"{column} (from 0)"
         raise FileError(f"{source}, line {row.line}, column {label}: {cells[index][:40]!r} is not a number; {advice}")
     return np.array(parsed, dtype=np.float64).reshape(len(block), -1)
@@ -146,35 +146,71 @@ def _warn_of_doubts(labels: list[str], ids: list[str], sheet: Sheet) -> None:
         )
 
 
-def _meaningful(names: list[str] | None) -> tuple[str, ...] | None:
+def _meaningful(names: Sequence[str] | None) -> tuple[str, ...] | None:
     """The names, unless they only count the columns from 0."""
-    return None if names is None or names == [str(count) for count in range(len(names))] else tuple(names)
+    return None if not names or list(names) == [str(count) for count in range(len(names))] else tuple(names)
+
+
+def _with_header_axis(table: Table, axis_header: str | None, decimal: str) -> Table:
+    """A table with the coordinates that its names give, and with their axis if that has a name."""
+    found = header_points(table.names or ())
+    coords = _numbers.coords_from_names(table.names, decimal)
+    if coords is None and found is not None:
+        coords = found.values[:, None]
+    name, unit = split_unit(axis_header or (found and found.axis) or "")
+    if coords is None or not name or is_id_name(name) or table.levels or not table.names:
+        return dataclasses.replace(table, coords=coords)
+    axes = {name: Axis((name,), coords[:, 0], unit or (found.unit if found else None))}
+    quantity, own_unit = split_unit(table.names[0].rpartition("@")[0])  # COMSOL's T (K) @ t=0.1
+    labels: dict[str, Any] = {"quantity": quantity or None, "unit": own_unit}
+    return dataclasses.replace(table, coords=coords, dims=("run", name), axes=axes, **labels)
+
+
+def finish(table: Table, options: Options, decimal: str = ".") -> Table:
+    """A table of columns, transposed if the options say so, with the coordinates that its header gives."""
+    names = table.names
+    ids = table.ids
+    axis_header = table.id_name if options.transpose else None
+    if options.transpose:
+        table = Table(np.ascontiguousarray(require_numbers(table).values.T), source=table.source)
+        names, ids = ids, names
+    names = _meaningful(names)
+    ids = None if options.id_column is False else ids
+    table = _with_header_axis(dataclasses.replace(table, names=names, ids=ids), axis_header, decimal)
+    return table.select(options.columns) if options.transpose and options.columns is not None else table
 
 
 def to_table(sheet: Sheet, options: Options) -> Table:
     """Read all of a sheet's rows, transposing them and choosing columns as the options say."""
-    rows = (row for row in sheet.rows if not row.cells or row.cells[0].strip() or "".join(row.cells).strip())
+    rows: Iterator[Row] = (row for row in sheet.rows if not row.cells or any(map(str.strip, row.cells)))
+    if words := {code.strip() for code in options.missing_codes if isinstance(code, str)}:
+        rows = _blank_out(rows, words)
     layout = find_layout(_take_head(rows), sheet, options)
     used = _used_columns(layout)
-    id_column = _find_id_column(layout, used, options, sheet.source) if used else None
-    columns = [column for column in used if column != id_column and not _holds_notes(layout, column)]
-    if not columns or not layout.body:
-        raise FileError(f"{sheet.source} holds no numbers besides its header and run ids; check header and id_column")
-    if options.columns is not None and not options.transpose:
-        known = layout.names and [layout.names[column] for column in columns]
-        columns = [columns[index] for index in find_columns(options.columns, known, len(columns), sheet.source)]
-    marks = _find_decimal(layout, columns, sheet, options)
-    blocks, ids = [], []
+    if not layout.body or not used:
+        raise NoRowsError(f"{sheet.source} holds no numbers below its header; check the file and header")
+    roles = find_roles(_samples(layout, used), options, sheet.source)
+    columns = [used[position] for position in roles.data]
+    id_column = None if roles.ids is None else used[roles.ids]
+    texts: dict[int, list[str]] = {used[position]: [] for position in roles.levels}
+    numeric = [column for column in columns if column not in texts]
+    marks = _find_decimal(layout, numeric, sheet, options)
+    blocks = []
+    ids: list[str] = []
     for block in _blocks(rows, layout, used, sheet.source):
-        blocks.append(_parse_block(block, columns, marks, layout, sheet.source))
+        blocks.append(_parse_block(block, numeric, marks, layout, sheet.source))
+        for column, cells in texts.items():
+            cells += [clean_label(row.cells[column]) for row in block]
         if id_column is not None:
             ids += [clean_label(row.cells[id_column]) for row in block]
     values = np.concatenate(blocks)
+    coded = {column: encode_levels([level_of(cell) for cell in cells]) for column, cells in texts.items()}
+    if coded:
+        parsed = iter(values.T)
+        values = np.stack([coded[column][0] if column in coded else next(parsed) for column in columns], 1)
+    levels = tuple(coded[column][1] if column in coded else None for column in columns)
     labels = [layout.names[column] for column in columns] if layout.names else []
-    _warn_of_doubts(labels, ids, sheet)
-    if options.transpose:
-        values, labels, ids = np.ascontiguousarray(values.T), ids, labels
-    names = _meaningful(labels or None)
-    kept_ids = tuple(ids) if ids and options.id_column is not False else None
-    table = Table(values, names, kept_ids, _numbers.coords_from_names(names, marks[0]), sheet.source)
-    return table.select(options.columns) if options.transpose and options.columns is not None else table
+    _warn_of_doubts([*labels, *(word for _, found in coded.values() for word in found)], ids, sheet)
+    id_name = layout.names[id_column] if layout.names and id_column is not None else None
+    table = Table(values, tuple(labels) or None, tuple(ids) or None, None, sheet.source, levels, id_name)
+    return finish(table, options, marks[0])

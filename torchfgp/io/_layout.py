@@ -6,19 +6,20 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+from torchfgp._names import is_axis_name, is_id_name
 from torchfgp._support import warn
 from torchfgp.errors import DataWarning, FileError
 from torchfgp.io._numbers import kind
-from torchfgp.io._source import Options
-from torchfgp.io._table import folded
+from torchfgp.io._source import NoRowsError, Options
 from torchfgp.io._text import Row, Sheet, split
 
-_ID_NAME = re.compile(
-    r"(?:run|row|case|sample|sim|simulation|experiment|member)?[ .-]?(?:id|no\.?|nr\.?|number|names?|index|#)?"
-    r"|unnamed: 0"
+_PREFIXED_UNIT = r"[pnu\xb5\u03bcmcdhkMG]?(?:[msgKNJWVAlL]|Pa|Hz|eV|bar|mol|rad|Ohm)"
+_ONE_UNIT = rf"(?:{_PREFIXED_UNIT}|\xb0[CF]?|%|deg[CF]?|sec|min|h|hr|days?|rpm|psi|ppm|ft|in)(?:\^?-?[1-4]|[\xb2\xb3])?"
+_UNIT = re.compile(rf"\[.*\]|\(.*\)|-?|(?:1/)?{_ONE_UNIT}(?:[/*. \xb7]{_ONE_UNIT})*")
+_NUMBER_WITH_A_SLIP = re.compile(r"[-+]*(?:[\dOolI]*[.,][\dOolI]*\d\S{0,5}|\d[\d.,]*[^\s\d]?[\d.,]*)|\*{3,}")
+_COMSOL_NAME = re.compile(
+    r"\S+(?: \([^()]*(?:\([^()]*\)[^()]*)*\))?(?: @ (?:\d+: )?[^\s=]+=\S+(?:(?<=[,;]) [^\s=]+=\S+)*)?"
 )
-AXIS_NAMES = ("t", "time")
-_UNIT = re.compile(r"\[.*\]|\(.*\)|-?")
 _RULE = re.compile(r"[-=_*#+|:\s]*")
 
 
@@ -31,9 +32,9 @@ class Layout:
     names: list[str] | None = None
 
 
-def is_id_name(name: str) -> bool:
-    """Whether a column of this name usually labels the runs; an empty name does."""
-    return _ID_NAME.fullmatch(folded(name)) is not None
+def heads_rows(name: str) -> bool:
+    """Whether a column of this name labels the rows, as runs or as times; an empty name does."""
+    return not name or is_id_name(name) or is_axis_name(name)
 
 
 def clean_label(cell: str) -> str:
@@ -80,6 +81,7 @@ def _readings(row: Row, sheet: Sheet, width: int) -> Iterator[list[str]]:
     if sheet.delimiter == " ":
         yield split(re.sub(r"(?<=\S) (?=[\[(])", "\0", text), " ")  # time [s]
         yield re.split(r"\s{2,}|\t", text.strip())
+        yield _COMSOL_NAME.findall(text)  # T (K) @ t=0.1, a=2
         if row.cells and width == 1:
             yield [text]
 
@@ -89,7 +91,7 @@ def _names(row: Row, sheet: Sheet, layout: Layout) -> list[str] | None:
     width = len(layout.kinds)
     readings = [[clean_label(cell.replace("\0", " ")) for cell in cells] for cells in _readings(row, sheet, width)]
     if width == 1 and not row.cells:
-        readings = readings[:-1] or readings  # a remark of several words is no name
+        readings = readings[:2]  # a remark of several words is no name
     for cells in readings:
         while len(cells) > width and not cells[-1]:
             cells.pop()
@@ -105,29 +107,65 @@ def _names(row: Row, sheet: Sheet, layout: Layout) -> list[str] | None:
 
 
 def _is_units(names: list[str]) -> bool:
-    return all(_UNIT.fullmatch(name) for name in names[1:] or names)
+    """Whether a line holds units. One that is all bare letters, as in `m, g`, could as well hold names."""
+    units = names[1:] or names
+    return all(map(_UNIT.fullmatch, units)) and not all(len(name) == 1 and name.isalpha() for name in names)
+
+
+def _is_mistyped_run(cells: list[str], layout: Layout) -> bool:
+    """Whether a line that is not all numbers is a first row of data all the same."""
+    pairs = list(zip(cells, layout.kinds, strict=False))
+    numeric = [cell for cell, usual in pairs if usual == "number"]
+    if numeric and heads_rows(cells[0]) and len(cells) == len(layout.kinds):
+        return False  # run, 0.1, 0.2
+    looks = ["number" if _NUMBER_WITH_A_SLIP.fullmatch(cell) else kind(cell) for cell in numeric]
+    return "number" in looks and looks.count("number") >= looks.count("text")
+
+
+def _is_labelled_like_the_rest(cells: list[str], layout: Layout) -> bool:
+    """Whether a line's id or level is of the same make as those below it, as r1 is of r2."""
+    for column, (cell, usual) in enumerate(zip(cells, layout.kinds, strict=False)):
+        below = {re.sub(r"\d+", "0", clean_label(row.cells[column])) for row in layout.body if row.cells[column:]}
+        if usual == "text" and cell and re.sub(r"\d+", "0", cell) in below:
+            return True
+    return False
+
+
+def _is_rule(row: Row) -> bool:
+    """Whether a line is only drawn, and is no row of the stars that Fortran prints for numbers too wide."""
+    overflowed = len(row.cells) > 1 and all(set(cell.strip()) == {"*"} for cell in row.cells)
+    return not overflowed and _RULE.fullmatch(row.text or "".join(row.cells)) is not None
+
+
+def _refuse_half_header(row: Row, where: str, layout: Layout) -> None:
+    pairs = zip(row.cells, layout.kinds, strict=False)
+    cause = next((f" ({cell[:40]!r} is text)" for cell, usual in pairs if kind(cell) == "text" != usual), "")
+    raise FileError(
+        f"{where}: {_shown(row)} is neither a header nor a row of {len(layout.kinds)} numbers{cause}; "
+        f"correct it, or set header=true or skip={row.line}"
+    )
 
 
 def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options) -> list[str] | None:
     """The header among the lines above the numbers: the last plain line, or else the last comment."""
-    above = [row for row in above if not _RULE.fullmatch(row.text or "".join(row.cells))]
+    above = [row for row in above if not _is_rule(row)]
     plain = [row for row in above if row.cells]
     candidates = plain if plain and _names(plain[-1], sheet, layout) else above
     if not candidates:
         return None
-    row, names = candidates[-1], _names(candidates[-1], sheet, layout)
-    where, kinds = f"{sheet.source}, line {row.line}", [_looks(cell) for cell in names or row.cells]
-    if "number" in kinds and not options.header:
-        if not row.cells:
-            return None  # a run that was commented out
-        corner = names is not None and (is_id_name(names[0]) or folded(names[0]) in AXIS_NAMES)
-        if not corner and kinds.count("number") >= kinds.count("text"):
-            pairs = zip(row.cells, layout.kinds, strict=False)
-            cause = next((f" ({cell[:40]!r} is text)" for cell, usual in pairs if kind(cell) == "text" != usual), "")
-            raise FileError(
-                f"{where}: {_shown(row)} is neither a header nor a row of {len(layout.kinds)} numbers{cause}; "
-                f"correct it, or set header=true or skip={row.line}"
-            )
+    row = candidates[-1]
+    where = f"{sheet.source}, line {row.line}"
+    names = _names(row, sheet, layout)
+    before = _names(candidates[-2], sheet, layout) if len(candidates) > 1 else None
+    if before and names and _is_units(names):
+        return before
+    mistyped = _is_mistyped_run(names or [cell.strip() for cell in row.cells], layout)
+    if row.cells and before and names and not heads_rows(names[0]) and _is_labelled_like_the_rest(names, layout):
+        mistyped = True
+    if mistyped and not row.cells and not options.header:
+        return _find_names(candidates[:-1], sheet, layout, options)  # a run that was commented out
+    if mistyped and (not options.header or (before and candidates[-2].cells and "text" in map(kind, row.cells[1:]))):
+        _refuse_half_header(row, where, layout)
     if names is None:
         if sum(bool(cell.strip()) for cell in row.cells) > 1:
             problem = f"{where}: {_shown(row)} does not give one name to each of the {len(layout.kinds)} columns"
@@ -135,9 +173,6 @@ def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options
                 raise FileError(f"{problem}; correct it, or set skip={row.line}")
             warn(f"{problem}, so it is taken as a title; quote names that hold spaces", DataWarning)
         return None
-    before = _names(candidates[-2], sheet, layout) if len(candidates) > 1 else None
-    if before and _is_units(names):
-        return before
     if before and len(names) > 1 and row.cells and candidates[-2].cells and all(before[1:]):
         warn(
             f"{where}: this line and the one above could both name the columns, and this one is used; "
@@ -145,11 +180,6 @@ def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options
             DataWarning,
         )
     return names
-
-
-def _looks(cell: str) -> str:
-    """A cell's kind, where a mistyped number counts as a number."""
-    return "number" if re.match(r"\s*[-+(]?\d*[.,]\d", cell) and " " not in cell.strip() else kind(cell)
 
 
 def _shown(row: Row) -> str:
@@ -162,7 +192,7 @@ def _starts_with_numeric_header(layout: Layout, sheet: Sheet) -> bool:
     cells = [cell.strip() for cell in first.cells[: len(layout.kinds)]]
     if not rest or len(cells) < 2:
         return False
-    if (is_id_name(cells[0]) or folded(cells[0]) in AXIS_NAMES) and _labels_rows(layout, rest):
+    if heads_rows(cells[0]) and _labels_rows(layout, rest):
         return True
     counting = len(cells) > 2 and cells == [str(count) for count in range(len(cells))]
     if counting and not any(cell.strip().lstrip("-").isdigit() for row in rest for cell in row.cells):
@@ -181,9 +211,11 @@ def find_layout(head: list[Row], sheet: Sheet, options: Options) -> Layout:
     kinds = {row.line: [kind(cell) for cell in row.cells] for row in rows}
     numeric = [row for row in rows if "number" in kinds[row.line]]
     numeric = numeric or [row for row in rows if "text" not in kinds[row.line][1:] and "missing" in kinds[row.line]]
+    if not numeric and len(rows) > 1 and (options.header or options.categorical):  # nothing but levels
+        return Layout(rows[1:], ["text"] * len(rows[0].cells), [clean_label(cell) for cell in rows[0].cells])
     if not numeric:
         seen = f": line {rows[-1].line} is {_shown(rows[-1])}" if rows else ""
-        raise FileError(f"{sheet.source} holds no rows of numbers{seen}; check the file and its delimiter")
+        raise NoRowsError(f"{sheet.source} holds no rows of numbers{seen}; check the file and its delimiter")
     columns = _column_kinds(numeric[len(numeric) // 2 :] if len(numeric) < 4 else numeric, kinds)
 
     def holds_data(row: Row) -> bool:

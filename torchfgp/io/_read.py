@@ -1,24 +1,104 @@
-"""The public readers: one table, or a folder with one file a run."""
+"""Reading one file, whatever its format."""
 
 import dataclasses
-import numbers
 import re
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from torchfgp._support import listing, progress, warn
+from torchfgp._support import warn
 from torchfgp.errors import DataWarning, FileError, InputError
-from torchfgp.io._arrays import find_format, read_array
+from torchfgp.io._arrays import read_array
 from torchfgp.io._cells import to_table
-from torchfgp.io._source import Column, Options, PathLike, locate, reading, require_size
-from torchfgp.io._table import Table
+from torchfgp.io._columnar import read_columnar
+from torchfgp.io._formats import COMPRESSED, find_format, unpack
+from torchfgp.io._source import Column, Missing, NoRowsError, Options, PathLike, locate, reading
+from torchfgp.io._table import Table, find_columns
 from torchfgp.io._text import open_text
 from torchfgp.io._workbook import open_workbook
 
-_NOT_RUNS = re.compile(r"\.|~\$|readme|licen[cs]e|thumbs\.db$|desktop\.ini$", re.IGNORECASE)
+_USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.25, -9999.0, -99999.0, -999999.0, 9999.0, 99999.0)
+_USUAL_HUGE_CODES = (1e20, 1e30, 1e36, 9.96921e36, 1e300, -1e20, -1e30, -9.99e8, -9.99e33, -1e300)
+_FAR_OUTSIDE = 2  # how many times the range of the other values a code must lie from them, to be warned of
+
+
+def _with_picked_columns(options: Options, name: str | None, file: Path) -> Options:
+    """The options, with the columns that follow the file's name."""
+    if name is None:
+        return options
+    if options.columns is not None:
+        raise InputError(f"both columns and ':{name}' choose columns of {file}; give only one of them")
+    words = re.split(r",(?![^()\[\]]*[)\]])", name)  # but not at a comma in brackets
+    return dataclasses.replace(options, columns=[int(w) if re.fullmatch(r"-?[0-9]{1,9}", w) else w for w in words])
+
+
+def _read_as(kind: str, file: Path, name: str | None, options: Options, shown: Path) -> Table:
+    """Read a file that messages call `shown`."""
+    if kind == "text":
+        options = _with_picked_columns(options, name, shown)
+        try:
+            return to_table(open_text(file, shown, options), options)
+        except OSError as error:
+            raise FileError(f"{shown} cannot be read ({error.strerror}); check the file") from error
+    if kind == "Excel":
+        with reading(file, "a workbook"):
+            sheet = open_workbook(file, name, options)
+        return to_table(sheet, options)
+    if kind in ("Parquet", "Arrow"):
+        return read_columnar(file, kind, _with_picked_columns(options, name, shown))
+    if options.header or options.skip or not (options.id_column is None or options.id_column is False):
+        raise InputError(f"header, skip and id_column apply to text and workbooks, and {shown} is {kind}; use columns")
+    table = read_array(file, name, kind, options.transpose)
+    table = dataclasses.replace(table, ids=None) if options.id_column is False else table
+    return table if options.columns is None else table.select(options.columns)
+
+
+def _equal_to(values: np.ndarray, code: float) -> np.ndarray:
+    """Which values are a code, as it is or after rounding to single precision."""
+    with np.errstate(over="ignore"):
+        single = float(np.float32(code))
+    return (values == code) | (values == single if np.isfinite(single) else False)
+
+
+def _warn_of_codes(table: Table) -> None:
+    """Point out a smallest or largest value that is a usual code for a gap, far from all the others."""
+    values = table.values
+    extremes = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
+    for code in (*_USUAL_CODES, *_USUAL_HUGE_CODES):
+        if not _equal_to(extremes, code).any():
+            continue
+        coded = _equal_to(values, code)
+        others = values[~coded & np.isfinite(values)]
+        if len(others) > 1 and np.abs(others - code).min() > _FAR_OUTSIDE * np.ptp(others):
+            warn(
+                f"{table.source} has {int(coded.sum())} cell(s) of {code:g}, far from its other values; if that marks "
+                f"a missing value, set missing={code:g}",
+                DataWarning,
+            )
+
+
+def read_file(path: PathLike, options: Options) -> Table:
+    """As `read_table`, but `categorical` may name columns that the file lacks."""
+    file, name = locate(path)
+    kind = find_format(file)
+    if kind == "text" and not file.stat().st_size:
+        raise NoRowsError(f"{file} holds no rows of numbers, since it is empty; check what was saved")
+    if kind in COMPRESSED:
+        with tempfile.TemporaryDirectory() as folder:
+            unpack(file, kind, inner := Path(folder, file.stem))
+            table = _read_as(find_format(inner), inner, name, options, file)
+        table = dataclasses.replace(table, source=str(path))
+    else:
+        table = _read_as(kind, file, name, options, file)
+    numeric = np.array([not words for words in table.levels]) if table.levels else True
+    for code in options.missing_codes:
+        if not isinstance(code, str):
+            table.values[_equal_to(table.values, code) & numeric] = np.nan
+    _warn_of_codes(table)
+    return table
 
 
 def read_table(
@@ -30,17 +110,19 @@ def read_table(
     id_column: Column | bool | None = None,
     skip: int = 0,
     delimiter: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    missing: Missing = (),
+    categorical: Sequence[str] = (),
 ) -> Table:
-    """Read numbers from a text table, a workbook, or a NumPy, MATLAB, HDF5, NetCDF or Zarr file.
+    """Read a text table, a workbook, or a Parquet, NumPy, MATLAB, HDF5, NetCDF or Zarr file, compressed or not.
 
     The layout is worked out from the file. Where that is ambiguous, the error names the option that settles it.
 
     Args:
-        path: The file; `file:name` picks one of several variables or sheets, or columns of a text table
-            (`shot.txt:time,speed` or `shot.txt:0,3`).
-        columns: Keep these, by name in any case or by position from 0. Positions do not count the run ids.
+        path: The file; `file:name` picks variables or a sheet, or columns of a table (`shot.txt:time,speed`,
+            `shot.txt:0,3` or `shot.txt:speed_*`).
+        columns: Keep these: by name in any case, by a wildcard, or by position from 0.
         transpose: The file has one column a run.
         header: Whether the first row names the columns.
         id_column: The name or position of the run ids, or False to ignore any ids.
@@ -48,159 +130,19 @@ def read_table(
         delimiter: One character; " " stands for any white space.
         decimal: "." or ","; the other mark may then group thousands.
         encoding: A text encoding such as "cp1251".
+        missing: Numbers or words that stand for a missing value, such as -9999 or "failed".
+        categorical: Columns to read as levels although they hold numbers too. Those of words alone need no naming.
+
+    Returns:
+        The numbers, with whatever names, ids, levels, axes and units the file gives.
 
     Raises:
         FileError: The file is missing, malformed, ambiguous or too large.
+
+    Example:
+        `design = read_table("dakota.dat:speed,depth")`
     """
-    options = Options(encoding, delimiter, decimal, header, skip, id_column, transpose, columns)
-    file, name = locate(path)
-    kind = find_format(file)
-    if kind == "text":
-        if name is not None:
-            if columns is not None:
-                raise InputError(f"both columns and ':{name}' choose columns of {file}; give only one of them")
-            picked = [int(word) if re.fullmatch(r"-?[0-9]{1,9}", word) else word for word in name.split(",")]
-            options = dataclasses.replace(options, columns=picked)
-        try:
-            return to_table(open_text(file, options), options)
-        except OSError as error:
-            raise FileError(f"{file} cannot be read ({error.strerror}); check the file") from error
-    if kind == "Excel":
-        with reading(file, "a workbook"):
-            sheet = open_workbook(file, name, options)
-        return to_table(sheet, options)
-    if header or skip or not (id_column is None or id_column is False):
-        raise InputError(f"header, skip and id_column apply to text and workbooks, and {file} is {kind}; use columns")
-    table = read_array(file, name, kind, transpose)
-    return table if columns is None else table.select(columns)
-
-
-def run_files(folder: PathLike, pattern: str = "*") -> list[Path]:
-    """The files of a folder of runs in natural order, so that run2 comes before run10."""
-    root = locate(folder)[0]
-    if not root.is_dir():
-        raise FileError(f"{root} is not a folder; use read_table for a single file")
-    try:
-        files = [file for file in root.glob(pattern) if file.is_file() and not _NOT_RUNS.match(file.name)]
-    except (ValueError, TypeError, NotImplementedError) as error:
-        raise InputError(f"pattern={pattern!r} cannot be used ({error}); give one such as '*.csv'") from error
-    if not files:
-        raise FileError(
-            f"{root} has no files that match {pattern!r}; for a folder a run, give a pattern like '*/out.csv'"
-        )
-
-    def natural(file: Path) -> tuple[list[Any], Path]:
-        parts = re.split(r"([0-9]+)", file.relative_to(root).as_posix().casefold())
-        return [int(part) if index % 2 else part for index, part in enumerate(parts)], file
-
-    return sorted(files, key=natural)
-
-
-def _run_ids(files: list[Path], root: Path) -> tuple[str, ...]:
-    """The one number that differs between the names, or else the names."""
-    names = [file.relative_to(root).as_posix() for file in files]
-    parts = [re.split(r"([0-9]+)", name) for name in names]
-    if len({len(pieces) for pieces in parts}) == 1:
-        varying = [pieces for pieces in zip(*parts, strict=True) if len(set(pieces)) > 1]
-        if len(varying) == 1 and all(piece.isdigit() for piece in varying[0]):
-            return varying[0]
-    stems = [name.removesuffix(file.suffix) for name, file in zip(names, files, strict=True)]
-    return tuple(stems if len(set(stems)) == len(stems) else names)
-
-
-def _read_curve(file: Path, time: Column | None, value: Column | None, options: dict[str, Any]) -> np.ndarray:
-    """(steps, 2) times and values."""
-    if time is not None and value is not None:
-        curve = read_table(file, columns=[time, value], **options).values
-    else:
-        table = read_table(file, **options)
-        width = table.values.shape[1]
-        named = [name for name in table.names or () if re.match(r"(t|time)\b", name, re.IGNORECASE)]
-        if time is None:
-            time = named[0] if len(named) == 1 else 0 if width == 2 else None
-        if time is None or (value is None and width != 2):
-            found = f"columns {listing(table.names)}" if table.names else f"{width} column(s)"
-            raise FileError(f"{file} has {found}; set time and value to the names or positions of the two to use")
-        if value is None:
-            value = 1 if np.array_equal(table.select([time]).values, table.values[:, :1], equal_nan=True) else 0
-        curve = table.select([time, value]).values
-    wrong = np.flatnonzero(~np.isfinite(curve[:, 0]) | (curve[:, 0] < np.maximum.accumulate(curve[:, 0])))
-    if len(wrong):
-        raise FileError(
-            f"{file}: time is missing or goes backwards at step {wrong[0] + 1} ({curve[wrong[0], 0]:g}); "
-            "remove the steps that a restart repeated, or set time to the right column"
-        )
-    return curve
-
-
-def _make_grid(grid: Any, curves: list[np.ndarray], files: list[Path]) -> np.ndarray:
-    if grid is not None and not isinstance(grid, numbers.Integral):
-        try:
-            points = np.asarray(grid, dtype=np.float64).reshape(-1)
-        except (TypeError, ValueError):
-            points = np.empty(0)
-        if len(points) < 2 or not np.isfinite(points).all():
-            raise InputError("grid must be a number of points, or two or more finite times")
-        return points
-    if grid is None and all(np.array_equal(curve[:, 0], curves[0][:, 0]) for curve in curves):
-        return curves[0][:, 0].copy()
-    count = int(np.median([len(curve) for curve in curves]) if grid is None else grid)
-    if count < 2:
-        raise InputError(f"grid must have at least 2 points, not {count}")
-    require_size((len(curves), count), "the grid of all runs")
-    starts, ends = np.array([curve[[0, -1], 0] for curve in curves]).T
-    start, end = starts.max(), ends.min()
-    if end - start < 0.9 * np.median(ends - starts):  # one run that died early must not cut all the others short
-        start, end = np.median(starts), np.median(ends)
-    if not start < end:
-        raise FileError(f"the runs in {files[0].parent} share no span of time; set grid to the times to use")
-    return np.linspace(start, end, count)
-
-
-def read_runs(
-    folder: PathLike,
-    *,
-    pattern: str = "*",
-    time: Column | None = None,
-    value: Column | None = None,
-    grid: Any = None,
-    **options: Any,
-) -> Table:
-    """Read one curve a file, each on its own time steps, and interpolate them linearly to one grid.
-
-    Args:
-        folder: Holds the runs, which are taken in natural order: run2 before run10.
-        pattern: Which files, such as "*.csv" or "*/history.txt".
-        time: The column of times. Left out, it is the one called time, or the first of two.
-        value: The column of values. It can be left out where files have two columns.
-        grid: The times, or how many to spread evenly over the span that the runs share. Left out, it is the runs'
-            own steps if they agree, or else as many even steps as the median run has.
-        **options: Passed to `read_table`.
-
-    Returns:
-        (runs, points) values with (points, 1) `coords`, and `ids` from the file names. Nothing is extrapolated:
-        points outside a run's own span are NaN, with a warning.
-    """
-    if "columns" in options:
-        raise InputError("columns does not apply to a folder of runs; set time and value")
-    files = run_files(folder, pattern)
-    curves = []
-    with progress("reading runs", len(files)) as bar:
-        for file in files:
-            curves.append(_read_curve(file, time, value, options))
-            bar.update(1)
-    points = _make_grid(grid, curves, files)
-    require_size((len(curves), len(points)), "the grid of all runs")
-    slack = 1e-9 * np.ptp(points)  # an end time that was rounded in print still counts
-    values, short = np.empty((len(curves), len(points))), []
-    for row, (file, curve) in enumerate(zip(files, curves, strict=True)):
-        outside = (points < curve[0, 0] - slack) | (points > curve[-1, 0] + slack)
-        values[row] = np.where(outside, np.nan, np.interp(points, *curve.T))
-        short += [file.name] if outside.any() else []
-    if short:
-        warn(
-            f"{len(short)} run(s) do not span {points.min():g} to {points.max():g} and are NaN beyond their own "
-            f"steps: {listing(short, 5)}; set grid to times that they all cover",
-            DataWarning,
-        )
-    return Table(values, None, _run_ids(files, locate(folder)[0]), points[:, None], str(folder))
+    options = Options(encoding, delimiter, decimal, header, skip, id_column, transpose, columns, missing, categorical)
+    table = read_file(path, options)
+    find_columns(categorical, table.names, table.values.shape[1], table.source)
+    return table

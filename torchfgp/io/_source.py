@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import difflib
 import math
 import numbers
 import os
@@ -18,6 +19,11 @@ MAX_VALUES = 2**29  # numbers read into memory: 4 GiB as float64
 
 PathLike = str | os.PathLike[str]
 Column = str | int
+Missing = float | str | Sequence[float | str]
+
+
+class NoRowsError(FileError):
+    """A file is empty, or stops before its first row of numbers, as that of a failed run does."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +38,19 @@ class Options:
     id_column: Column | bool | None = None
     transpose: bool = False
     columns: Sequence[Column] | None = None
+    missing: Missing = ()
+    categorical: Sequence[str] = ()
+
+    @property
+    def missing_codes(self) -> list[str | float]:
+        """The numbers and words that stand for a missing value in this file."""
+        return list(self.missing) if isinstance(self.missing, list | tuple) else [self.missing]  # type: ignore[list-item]
 
     def __post_init__(self) -> None:
-        delimiter, columns = self.delimiter, self.columns
+        delimiter = self.delimiter
+        columns = self.columns
+        codes = all(isinstance(code, str | numbers.Real) and not isinstance(code, bool) for code in self.missing_codes)
+        words = isinstance(self.categorical, list | tuple) and all(isinstance(name, str) for name in self.categorical)
         one_mark = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
         listed = isinstance(columns, list | tuple | range) and len(columns) > 0
         rules = {
@@ -46,6 +62,8 @@ class Options:
             "id_column": (isinstance(self.id_column, str | numbers.Integral | None), "a name, a position or false"),
             "transpose": (isinstance(self.transpose, bool), "true or false"),
             "columns": (columns is None or listed, "a list of names or positions"),
+            "missing": (codes, "a number or a word, or a list of them"),
+            "categorical": (words, "a list of names"),
         }
         for name, (holds, wanted) in rules.items():
             if not holds:
@@ -60,12 +78,16 @@ def locate(source: PathLike) -> tuple[Path, str | None]:
     if os.path.exists(text):
         return Path(text), None
     file, _, name = text.rpartition(":")
-    if file and os.path.exists(file):
-        return Path(file), name or None
-    path, advice = Path(text), "check the path"
+    while file:  # a name may hold colons of its own
+        if os.path.exists(file):
+            return Path(file), name or None
+        file = file.rpartition(":")[0]
+        name = text[len(file) + 1 :]
+    path = Path(text)
+    advice = "check the path"
     with contextlib.suppress(OSError, ValueError):
-        hint = did_you_mean(path.name, os.listdir(path.parent))
-        advice = hint if hint.startswith("did") else advice
+        for close in difflib.get_close_matches(path.name.partition(":")[0], os.listdir(path.parent), n=1):
+            advice = f"did you mean {close!r}?"
     raise FileError(f"{text or repr(text)} does not exist; {advice}")
 
 

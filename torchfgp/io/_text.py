@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torchfgp.errors import FileError
-from torchfgp.io import _numbers
+from torchfgp.io import _numbers, _openfoam
 from torchfgp.io._source import MAX_LINE_LENGTH, MAX_TEXT_BYTES, Options
 
 _BYTE_ORDER_MARKS = {
@@ -150,12 +150,22 @@ def _rows(lines: Iterable[Line], delimiter: str, path: Path) -> Iterator[Row]:
             yield Row(number, cells, line)
 
 
-def open_text(path: Path, options: Options) -> Sheet:
-    """Decode a text file and cut it into cells, a line at a time."""
-    size = path.stat().st_size
+def _open_vectors(head: list[Line], rest: Iterator[Line], first: Line, source: str) -> Sheet:
+    """OpenFOAM's table, with one column for each component of a vector."""
+    above = [line for line in head if line[0] < first[0]]
+    names = _openfoam.column_names([text for _, text in above], first[1])
+    header = [Row(above[-1][0], names, " ".join(names))] if names else []
+    lines = itertools.chain(head[len(above) :], rest)
+    rows = _rows(((number, _openfoam.flatten(text)) for number, text in lines), " ", Path(source))
+    return Sheet(itertools.chain(header, rows), source, " ")
+
+
+def open_text(file: Path, path: Path, options: Options) -> Sheet:
+    """Decode a text file and cut it into cells, a line at a time. Messages call it `path`."""
+    size = file.stat().st_size
     if size > MAX_TEXT_BYTES:
         raise FileError(f"{path} has {size:,} bytes and the limit for text is {MAX_TEXT_BYTES:,}; use .npy or HDF5")
-    data = path.read_bytes()
+    data = file.read_bytes()
     encoding, guessed = (options.encoding, False) if options.encoding else find_encoding(data)
     lines: Iterator[Line] = (line for line in _lines(data, encoding, path) if line[0] > options.skip)
     head: list[Line] = []
@@ -165,6 +175,10 @@ def open_text(path: Path, options: Options) -> Sheet:
         uncommented += not _COMMENT.match(line[1])
         if uncommented == _SAMPLE_LINES:
             break
+    remarks = [text for _, text in itertools.takewhile(lambda line: _COMMENT.match(line[1]), head)]
+    first = next((line for line in head if not _COMMENT.match(line[1]) and re.match(r"\s*[-+(.\d]", line[1])), None)
+    if first is not None and options.delimiter in (None, " ") and _openfoam.wrote(remarks, first[1]):
+        return _open_vectors(head, lines, first, str(path))
     declared = re.fullmatch(r'"?sep=([^"])"?', head[0][1]) if head else None  # Excel's hint
     delimiter = options.delimiter or (declared[1] if declared else _choose_delimiter(head, path, options))
     rows = _rows(itertools.chain(head[1:] if declared else head, lines), delimiter, path)
