@@ -4,9 +4,12 @@ Nothing here imports torch, and pandas is imported only for a value that needs i
 """
 
 import sys
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Mapping
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
+
+from torchfgp._types import ArrayLike
 
 _BUILT_IN = (np.ndarray, list, tuple, dict, float, int, str, type(None))
 
@@ -16,6 +19,9 @@ class HasLabels(Protocol):
     """A container, such as `io.Table`, that can show itself as a pandas or xarray object."""
 
     def labelled(self) -> Any: ...
+
+
+Tabular: TypeAlias = ArrayLike | Mapping[Any, Any] | HasLabels  # an array, any frame, or columns by name
 
 
 def is_pandas(value: object) -> bool:

@@ -1,33 +1,56 @@
 """Measurements as experimenters hold them: on or off the simulator's grid, ragged, with gaps and with any noise."""
 
+import contextlib
+import copy
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import CPU, as_numpy, as_tensor, column_names, require_finite, require_shapes
+from torchfgp._checks import as_numpy, require_shapes
+from torchfgp._frames import Tabular, is_dataset, is_pandas, is_xarray, native
+from torchfgp._names import positions
 from torchfgp._storage import stored
-from torchfgp._support import listing
+from torchfgp._support import listing, warn
+from torchfgp._types import ArrayLike
 from torchfgp.calibration.arrays import tensor
-from torchfgp.errors import InputError
+from torchfgp.calibration.measured import arrays
+from torchfgp.calibration.measured.controls import Controls, read_control_table
+from torchfgp.calibration.measured.matching import Given, has_labels, resolve
+from torchfgp.emulators.base import has_ability
+from torchfgp.ensemble.alignment import lookup
+from torchfgp.ensemble.ids import index_ids, pair_rows
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.labelled import as_data_array, from_columns
+from torchfgp.ensemble.levels import Levels
+from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reading import require_code
+from torchfgp.errors import DataWarning, InputError
 
 
 @stored("calibration.Observations")
 class Observations:
     """Measurements from E experiments, with their control inputs and their noise.
 
+    Labelled measurements are read when they meet an emulator, in `calibrate` or `matched_to`. An xarray object or a
+    series is placed by its coordinates, in any order or direction. A data frame is read by its headers, which may be
+    the emulator's outputs or times, a coordinate such as "time", values and their replicates, "sd" in its usual
+    spellings, control inputs, and labels of experiments.
+
     Args:
-        y: (E, *shape) values, one experiment's vector, or a list with a vector of any length for each experiment.
-            NaN marks a gap. A data frame's columns are matched to the emulator's outputs by name.
-        x: (E, controls) control inputs. A data frame's columns are matched to the emulator's inputs by name.
+        y: (E, *shape) values, one experiment's vector, a list with a vector of any length for each experiment, or
+            anything labelled. NaN marks a gap.
+        x: (E, controls) control inputs. A table's columns are matched to the emulator's inputs by name, and its rows
+            to the experiments by id.
         coords: Where the values lie in the output domain, if not on the simulator's grid: (n,) or (n, q) for all
             experiments, or a list with such an array for each. Points may repeat and come in any order.
         sd: Known standard deviation of the noise: a number, anything that broadcasts to `y`, or a list like `y`.
         covariance: Known noise covariance within an experiment, (n, n), or one such matrix for each experiment.
         blocks: Without `sd` and `covariance` one noise level is inferred. Give a label for each value, shaped as
             `sd` may be, to infer one level for each label, or "each" for one level for each column of `y`.
+        missing: A number that marks a gap in `y`, such as -9999.
 
     Attributes:
         y: (E, n) values, flattened, and padded with NaN where experiments differ in length.
@@ -37,245 +60,233 @@ class Observations:
         covariance: (1, n, n) or (E, n, n), or None.
         blocks: (E, n) positions in `block_names`, or None.
         shape: The shape of one experiment's values as they were given.
+
+    Example:
+        >>> measured = Observations(pandas.DataFrame({"time": [0.5, 1.0], "T": [1.04, 0.77], "sd": 0.01}))
     """
 
     _FIELDS = ("y", "x", "coords", "sd", "covariance", "blocks", "block_names", "shape", "x_names", "y_names")
+    y: Tensor
+    shape: tuple[int, ...]
+    y_names: list[str] | None = None
+    x: Tensor | None = None
+    x_names: list[str] | None = None
+    x_levels: list[Levels | None] | None = None
+    coords: Tensor | None = None
+    sd: Tensor | None = None
+    covariance: Tensor | None = None
+    blocks: Tensor | None = None
+    block_names: list[str] | None = None
+    _labelled: Given | None = None  # the arguments, until they meet an emulator
+    _missing: float | None = None
 
     def __init__(
-        self, y: Any, x: Any = None, coords: Any = None, sd: Any = None, *, covariance: Any = None, blocks: Any = None
+        self,
+        y: Tabular,
+        x: Tabular | None = None,
+        coords: Tabular | None = None,
+        sd: Tabular | None = None,
+        *,
+        covariance: ArrayLike | None = None,
+        blocks: ArrayLike | Literal["each"] | None = None,
+        missing: float | None = None,
     ) -> None:
         noise = [name for name, v in (("sd", sd), ("covariance", covariance), ("blocks", blocks)) if v is not None]
         if len(noise) > 1:
             raise InputError(f"{' and '.join(noise)} each describe the noise; give only one of them")
-        self.y_names = _labels(y)
-        values, lengths = _read_values(y, x, coords)
-        self.shape: tuple[int, ...] = values.shape[1:]
+        self._missing = require_code(missing)
+        given = Given(*map(_as_labelled, (from_columns(y, "y"), x, coords, sd, covariance, blocks)))
+        if not has_labels(given):
+            self._read(given)
+            return
+        self._labelled = Given(*map(_own_copy, given))
+        self.y = tensor(np.zeros((0, 0)))
+        self.shape = (0,)
+        with contextlib.suppress(InputError):  # what is no bare table may yet be a labelled one
+            self._read(given._replace(y=as_data_array(given.y, "y") if is_dataset(given.y) else given.y))
+
+    def _read(self, given: Given) -> None:
+        values, lengths = arrays.read_values(given.y, given.x, given.coords, self._missing)
+        self.y_names = arrays.value_names(given.y)
+        self.shape = values.shape[1:]
         self.y = tensor(values.reshape(len(values), -1))
-        layout = _Layout(values, lengths, self.y_names)
-        self.x, self.x_names = read_controls(x, len(values))
-        self.coords = None if coords is None else tensor(_read_coords(coords, layout))
-        self.sd = None if sd is None else tensor(_read_sd(sd, layout))
-        self.covariance = None if covariance is None else tensor(_read_covariance(covariance, layout))
-        self.blocks: Tensor | None
-        self.block_names: list[str] | None
-        self.blocks, self.block_names = (None, None) if blocks is None else _read_blocks(blocks, layout)
+        layout = arrays.Layout(values, lengths, self.y_names)
+        if given.x is not None:
+            self._set_controls(_one_row_each(read_control_table(given.x, len(values)), len(values)))
+        if given.coords is not None:
+            self.coords = tensor(arrays.read_coords(given.coords, layout))
+        if given.sd is not None:
+            self.sd = tensor(arrays.read_sd(given.sd, layout))
+        if given.covariance is not None:
+            self.covariance = tensor(arrays.read_covariance(given.covariance, layout))
+        if given.blocks is not None:
+            self.blocks, self.block_names = arrays.read_blocks(given.blocks, layout)
+
+    def _set_controls(self, controls: Controls) -> None:
+        self.x = tensor(controls.values)
+        self.x_names = controls.names
+        self.x_levels = controls.levels if any(controls.levels) else None
+
+    @property
+    def controls(self) -> Controls | None:
+        """The control inputs with their names and levels."""
+        if self.x is None:
+            return None
+        return Controls(as_numpy(self.x), self.x_names, self.x_levels or [None] * self.x.shape[1])
+
+    def matched_to(self, emulator: Any) -> "Observations":
+        """These measurements as an emulator reads them, with one experiment in each row and no labels left to read.
+
+        Args:
+            emulator: A fitted emulator.
+
+        Returns:
+            Measurements on the simulator's grid or with `coords`, and with the emulator's own codes for levels.
+            Values where the simulator gives nothing are NaN, with a warning.
+        """
+        inputs, outputs = _spaces(emulator)
+        if self._labelled is None:
+            matched = copy.copy(self)
+        else:
+            matched = Observations.__new__(Observations)
+            matched._missing = self._missing
+            resolved = resolve(self._labelled, inputs, outputs)
+            matched._read(_rows_by_id(resolved))
+            if matched.coords is not None and self._labelled.coords is None:
+                matched._move_to_grid(outputs)
+        if (controls := matched.controls) is not None and controls.names is not None:
+            matched._set_controls(controls.in_terms_of(inputs, positions(controls.names, inputs.labels)))
+        if outputs.mask is not None:
+            matched._leave_out_masked(outputs)
+        return matched
+
+    def _move_to_grid(self, outputs: OutputSpace) -> None:
+        """Lay the values out as the simulator does, if they fill its grid or if it has no coordinates."""
+        assert self.coords is not None
+        size = len(outputs.mean)
+        is_given = as_numpy(self.coords.isfinite().all(-1))
+        index = np.full(is_given.shape, size)  # padding goes to a spare column
+        index[is_given] = lookup(outputs.all_labels.points(), as_numpy(self.coords)[is_given])
+        repeats = any(len(np.unique(row[given])) < given.sum() for row, given in zip(index, is_given, strict=True))
+        if repeats and outputs.coords is None:
+            raise InputError("y has an output twice in one experiment; add a column 'replicate' to tell them apart")
+        if outputs.coords is not None and (repeats or (index < 0).any() or index.shape[1] != size):
+            return
+        columns = torch.from_numpy(index)
+
+        def moved(values: Tensor, fill: float) -> Tensor:
+            return values.new_full((len(values), size + 1), fill).scatter(1, columns, values)[:, :size].contiguous()
+
+        self.y = moved(self.y, math.nan)
+        self.sd = None if self.sd is None else moved(self.sd, math.nan)
+        self.blocks = None if self.blocks is None else moved(self.blocks, 0)
+        if self.covariance is not None:
+            shared = len(self.covariance) == 1 and bool((index == index[0]).all())
+            matrices = self.covariance.new_zeros(1 if shared else len(index), size + 1, size + 1)
+            for row, matrix in enumerate(matrices):
+                matrix[columns[row, :, None], columns[row]] = self.covariance[row % len(self.covariance)]
+            self.covariance = matrices[:, :size, :size].contiguous()
+        self.coords = None
+        self.shape = outputs.shape or (1,)
+
+    def _leave_out_masked(self, outputs: OutputSpace) -> None:
+        assert outputs.mask is not None
+        seen = self.y.isfinite()
+        masked = torch.zeros_like(seen)
+        if self.coords is not None:
+            points, point = self.coords[seen].unique(dim=0, return_inverse=True)
+            mask = outputs.at(points).mask
+            masked[seen] = masked[seen] if mask is None else mask.cpu()[point]
+        elif self.y_names is not None and outputs.names is not None:
+            found = positions(self.y_names, outputs.names)
+            masked[:] = torch.tensor([column is not None and bool(outputs.mask[column]) for column in found])
+        elif self.y.shape[1] == len(outputs.mask):
+            masked[:] = outputs.mask.cpu()
+        masked &= seen
+        if not masked.any():
+            return
+        where = f"(experiment, value) {listing([tuple(pair) for pair in masked.nonzero().tolist()], 5)}"
+        problem = f"{int(masked.sum())} measured value(s) lie at or next to outputs that no run has: {where}"
+        if masked.equal(seen):
+            raise InputError(f"{problem}; that is all of them, so check their coordinates")
+        warn(f"{problem}; they are left out", DataWarning)
+        self.y = self.y.masked_fill(masked, math.nan)
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __repr__(self) -> str:
+        y = None if self._labelled is None else self._labelled.y
+        if is_xarray(y):
+            return f"Observations(a field along {listing(list(y.sizes))})"
+        if is_pandas(y):
+            return f"Observations(a table of {len(y)} row(s) of {listing(list(y) if y.ndim == 2 else ['values'])})"
         noise = "inferred" if self.sd is None and self.covariance is None else "known"
         return f"Observations({len(self)} experiment(s), {int(self.y.isfinite().sum())} values, {noise} noise)"
 
     def _state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._FIELDS}
+        return {name: getattr(self, name) for name in (*self._FIELDS, "x_levels")}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> "Observations":
         self = cls.__new__(cls)
         for name in cls._FIELDS:
             setattr(self, name, state[name].cpu() if isinstance(state[name], Tensor) else state[name])
+        self.x_levels = state.get("x_levels")
         size = (len(self.y), math.prod(self.shape))
         require_shapes("Observations", y=(self.y, size), sd=(self.y if self.sd is None else self.sd, size))
         return self
 
 
-class _Layout:
-    """How the values were given, so that whatever accompanies them can be laid out in the same way."""
-
-    def __init__(self, values: np.ndarray, lengths: list[int], names: list[str] | None) -> None:
-        self.shape, self.lengths, self.names = values.shape, lengths, names
-        self.seen = np.isfinite(values).reshape(len(values), -1)
-        self.ragged = len(set(lengths)) > 1
-
-    def spread(self, value: Any, name: str, read: Any, fill: Any) -> np.ndarray:
-        """(E, n) entries of `value`, which broadcasts to the values or lists an entry for each experiment."""
-        value = self._by_name(value, name)
-        try:
-            if self.ragged and isinstance(value, list | tuple) and len(value) == len(self.lengths):
-                rows = [np.broadcast_to(read(v, name), n) for v, n in zip(value, self.lengths, strict=True)]
-                return _pad(rows, fill)
-            array = read(value, name)
-            if self.ragged and array.ndim == 1:
-                raise ValueError
-            if array.shape == self.shape[:1] and self.seen.shape[1] == 1:
-                return array[:, None]
-            return np.broadcast_to(array, self.shape).reshape(self.seen.shape)
-        except InputError:
-            raise
-        except ValueError:
-            wanted = f"lengths {listing(self.lengths)}" if self.ragged else f"shape {self.shape}"
-            raise InputError(
-                f"{name} does not fit y, which has {wanted}; give one entry, or one for each value of y "
-                "(a column of shape (experiments, 1) gives one for each experiment)"
-            ) from None
-
-    def _by_name(self, value: Any, name: str) -> Any:
-        labels = _labels(value)
-        if labels is None or self.names is None or labels == self.names:
-            return value
-        if missing := [label for label in self.names if label not in labels]:
-            raise InputError(f"{name} lacks the column(s) {listing(missing)} of y; give it the same names")
-        order = [labels.index(label) for label in self.names]
-        return value.iloc[order] if value.ndim == 1 else value.iloc[:, order]
+def _as_labelled(value: Any) -> Any:
+    """Any table as a pandas or xarray object, in a list too."""
+    return [native(item) for item in value] if isinstance(value, list) else native(value)
 
 
-def _numbers(value: Any, name: str) -> np.ndarray:
-    if _is_nested(value) and any(isinstance(item, Tensor) for item in value):
-        value = [_numbers(item, name) for item in value]
-    array = as_numpy(as_tensor(value, name, CPU))
-    return array.reshape(-1) if hasattr(value, "iloc") and value.ndim == 1 else array
+def _own_copy(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_own_copy, value))
+    if is_xarray(value):
+        return value.compute().copy()  # its file may be closed before it is read
+    return value.detach().clone() if isinstance(value, Tensor) else copy.deepcopy(value)
 
 
-def _labels(value: Any) -> list[str] | None:
-    """The columns of a data frame, or the index of a series if that holds text."""
-    if hasattr(value, "iloc") and value.ndim == 1:
-        return list(value.index) if len(value) and all(isinstance(label, str) for label in value.index) else None
-    return column_names(value)
+def _one_row_each(controls: Controls, count: int) -> Controls:
+    shape = controls.values.shape
+    if shape[0] != count:
+        hint = "; transpose it" if shape[1] == count else ""
+        raise InputError(f"x must have one row for each experiment ({count}), but has shape {shape}{hint}")
+    return controls
 
 
-def _is_nested(value: Any) -> bool:
-    return (
-        isinstance(value, list | tuple)
-        and len(value) > 0
-        and all(isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0 for item in value)
-    )
+def _rows_by_id(given: Given) -> Given:
+    """A table with an experiment in each row, whose controls and noise may list the experiments in another order."""
+    if not is_pandas(given.y):
+        return given
+    changes = {}
+    for name in ("x", "sd", "blocks"):
+        other = getattr(given, name)
+        if is_pandas(other) and len(other) == len(given.y) > 1 and other.ndim >= given.y.ndim:
+            ids = read_control_table(other, len(other)).ids if name == "x" else index_ids(other.index)
+            order = pair_rows(index_ids(given.y.index), ids, ("y", name), absent=False)
+            changes[name] = other if order is None else other.iloc[order]
+    return given._replace(**changes)
 
 
-def _pad(rows: list[np.ndarray], fill: Any) -> np.ndarray:
-    padded = np.full((len(rows), max(map(len, rows)), *rows[0].shape[1:]), fill, dtype=rows[0].dtype)
-    for index, row in enumerate(rows):
-        padded[index, : len(row)] = row
-    return padded
-
-
-def _read_values(y: Any, x: Any, coords: Any) -> tuple[np.ndarray, list[int]]:
-    """(E, *shape) values and each experiment's own number of them."""
-    if _is_nested(y) and len({len(row) for row in y}) > 1:
-        if coords is None:
-            raise InputError("the experiments in y differ in length; give coords for each, or mark gaps with NaN")
-        rows = [_numbers(row, "y").reshape(-1) for row in y]
-        values, lengths = _pad(rows, np.nan), [len(row) for row in rows]
-    else:
-        values = np.atleast_1d(_numbers(y, "y"))
-        one_each = x is not None and coords is None and len(np.atleast_1d(_numbers(x, "x"))) == len(values)
-        if values.ndim == 1 and (not one_each or (_labels(x) is not None and x.ndim == 1)):
-            values = values[None]
-        lengths = [math.prod(values.shape[1:])] * len(values)
-    if not np.isfinite(values).any() and not np.isinf(values).any():
-        raise InputError("y holds no measured value: it is empty or all NaN; give at least one number")
-    if np.isinf(values).any():
-        rows_at_fault = np.isinf(values).reshape(len(values), -1).any(1).nonzero()[0].tolist()
-        raise InputError(f"y has infinite values in experiment(s) {listing(rows_at_fault)}; mark a gap with NaN")
-    return values, lengths
+def _spaces(emulator: Any) -> tuple[InputSpace, OutputSpace]:
+    """An emulator's inputs and outputs. For one with sites, its controls and the one number at each site."""
+    if not has_ability(emulator, "sites"):
+        return emulator.inputs_, emulator.outputs_
+    zero = emulator.sites_.new_zeros(1)
+    controls = InputSpace(*emulator.sites_.aminmax(dim=0), emulator.site_names_)
+    return controls, OutputSpace((), zero, zero[None], zero, zero + 1)
 
 
 def read_controls(x: Any, count: int | None) -> tuple[Tensor | None, list[str] | None]:
-    """(E, controls) control inputs and their names. A vector is one row if `count` is 1, else one column."""
+    """(E, controls) control inputs of numbers, and their names. A vector is one row if `count` is 1, else a column."""
     if x is None:
         return None, None
-    values, names = np.atleast_1d(_numbers(x, "x")), _labels(x)
-    if values.ndim == 1:
-        if count == 1 or (names is not None and count is None):
-            values = values[None]
-        else:
-            values, names = values[:, None], None
-        if names is None and values.shape[1] == 1 and isinstance(getattr(x, "name", None), str):
-            names = [x.name]
-    if values.ndim != 2 or count not in (None, len(values)):
-        hint = "; transpose it" if values.ndim == 2 and values.shape[1] == count else ""
-        raise InputError(f"x must have one row for each experiment ({count}), but has shape {values.shape}{hint}")
-    controls = tensor(values)
-    require_finite(controls, "x")
-    return controls, names
-
-
-def _read_coords(coords: Any, layout: _Layout) -> np.ndarray:
-    """(E, n, q) coordinates."""
-    count, size = layout.seen.shape
-    if _is_nested(coords) and [len(item) for item in coords] == layout.lengths:
-        rows = [_numbers(item, "coords") for item in coords]
-        if len({row.shape[1:] or (1,) for row in rows}) > 1:
-            raise InputError("the arrays in coords differ in width; give each a column for every output dimension")
-        points = _pad([row.reshape(len(row), -1 if len(row) else 1) for row in rows], np.nan)
-    elif layout.ragged:
-        raise InputError(
-            f"coords must be a list with an array for each experiment, of {listing(layout.lengths)} points"
-        )
-    elif _is_nested(coords) and len(coords) > 1 and tuple(len(item) for item in coords) == layout.shape[1:]:
-        axes = np.meshgrid(*(_numbers(item, "coords") for item in coords), indexing="ij")
-        points = np.broadcast_to(np.stack(axes, -1).reshape(size, -1), (count, size, len(axes)))
-    else:
-        array = np.atleast_1d(_numbers(coords, "coords"))
-        if array.shape == (size,) or array.shape[:-1] in ((size,), layout.shape[1:]):
-            points = np.broadcast_to(array.reshape(size, -1), (count, size, array.size // size))
-        elif layout.shape in (array.shape, array.shape[:-1]):
-            points = array.reshape(count, size, -1)
-        else:
-            raise InputError(
-                f"coords has shape {array.shape}, but y has {count} experiment(s) of {size} values; "
-                f"give {size} points, as ({size},) or ({size}, dimensions), or a list with each experiment's points"
-            )
-    _require(np.isfinite(points).all(-1), layout, "coords must be finite wherever y has a value")
-    return points
-
-
-def _require(good: np.ndarray, layout: _Layout, rule: str) -> None:
-    bad = np.argwhere(layout.seen & ~good)
-    if len(bad):
-        where = listing([tuple(pair) for pair in bad.tolist()], 5)
-        raise InputError(f"{rule}, and is not at (experiment, value) {where}; correct it, or set y to NaN there")
-
-
-def _read_sd(sd: Any, layout: _Layout) -> np.ndarray:
-    values = layout.spread(sd, "sd", _numbers, np.nan)
-    _require(np.isfinite(values) & (values > 0), layout, "sd must be positive and finite wherever y has a value")
-    return values
-
-
-def _read_blocks(blocks: Any, layout: _Layout) -> tuple[Tensor, list[str]]:
-    count, size = layout.seen.shape
-    if isinstance(blocks, str):
-        if blocks != "each":
-            raise InputError(f"blocks={blocks!r} is not known; give 'each', or a label for each value of y")
-        labels = np.broadcast_to(np.array(layout.names or [str(i) for i in range(size)], dtype=object), (count, size))
-    else:
-        labels = layout.spread(blocks, "blocks", _words, "")
-    names = list(dict.fromkeys(labels[layout.seen].tolist()))
-    position = {name: index for index, name in enumerate(names)}
-    indices = [position.get(label, 0) for label in labels.reshape(-1).tolist()]
-    return torch.tensor(indices, dtype=torch.int64, device=CPU).reshape(count, size), names
-
-
-def _words(value: Any, _name: str) -> np.ndarray:
-    return np.asarray(as_numpy(value) if isinstance(value, Tensor) else value).astype(str).astype(object)
-
-
-def _read_covariance(covariance: Any, layout: _Layout) -> np.ndarray:
-    """(1 or E, n, n) matrices, symmetric and with a positive diagonal wherever there is a value."""
-    count, size = layout.seen.shape
-    if _labels(covariance) is not None and layout.names is not None:
-        covariance = layout._by_name(layout._by_name(covariance, "covariance").T, "covariance")
-    if layout.ragged and _is_nested(covariance):
-        given = [_numbers(item, "covariance") for item in covariance]
-    else:
-        array = _numbers(covariance, "covariance")
-        given = list(array) if array.ndim == 3 else [array]
-    shapes = [matrix.shape for matrix in given]
-    if shapes != [(n, n) for n in layout.lengths] and (layout.ragged or shapes != [(size, size)]):
-        raise InputError(
-            f"covariance has shape(s) {listing(shapes)}; give one ({size}, {size}) matrix, "
-            f"or one for each of the {count} experiment(s) with a row for each of its values"
-        )
-    matrices = np.zeros((len(given), size, size))
-    for index, matrix in enumerate(given):
-        matrices[index, : len(matrix), : len(matrix)] = matrix
-        seen = layout.seen[index] if len(given) == count else layout.seen.any(0)
-        used = matrices[index][np.ix_(seen, seen)]
-        sd = np.sqrt(np.abs(used.diagonal()))
-        if (
-            not (np.isfinite(used).all() and (used.diagonal() > 0).all())
-            or (abs(used - used.T) > 1e-6 * sd * sd[:, None]).any()
-        ):
-            raise InputError(f"covariance {index} must be finite and symmetric, with a positive diagonal; correct it")
-    return matrices
+    controls = read_control_table(x, count)
+    if any(own is not None and own.coded for own in controls.levels):
+        raise InputError("x holds text where the emulator takes numbers; correct it")
+    return tensor(controls.values if count is None else _one_row_each(controls, count).values), controls.names

@@ -26,11 +26,13 @@ class Placement(NamedTuple):
         sizes: Those dimensions of the given array. Any others count its runs or experiments.
         points: (n, q) in the fitted domain.
         index: (n,) the output at each point, or -1 where the simulator has none.
+        read: The names of the given coordinates that stand for the domain's.
     """
 
     sizes: dict[str, int]
     points: np.ndarray
     index: np.ndarray
+    read: tuple[str, ...] = ()
 
 
 class _Along(NamedTuple):
@@ -90,7 +92,8 @@ def place(axes: Sequence[Axis], sizes: Sizes, fitted: Labels, name: str) -> Plac
     if len(entries) == len(fitted.sizes) > 0 and not direct:  # by entry, even where two outputs share a point
         chosen = tuple(spread(entries[dim].values, entries[dim].dims, own) for dim in fitted.sizes)
         return Placement(own, points, np.ravel_multi_index(chosen, fitted.shape))
-    return Placement(own, points, lookup(fitted.points(), points))
+    read = tuple(partner.name for partner in partners if partner is not None)
+    return Placement(own, points, lookup(fitted.points(), points), read)
 
 
 def lookup(known: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -127,7 +130,7 @@ def _fit(given: Axis, own: Axis) -> int:
     """How well a coordinate of another name could stand for a fitted one, from 0 to 3."""
     if (given.clock() is None) != (own.clock() is None) and "date" in (given.kind, own.kind):
         return 0
-    values = _snapped(given.values, own.values)
+    values = snapped(given.values, own.values)
     if np.array_equal(np.unique(values), np.unique(own.values)):
         return 3
     if given.named and own.named:
@@ -148,7 +151,7 @@ def converted(given: Axis, own: Axis, name: str) -> np.ndarray:
     values = given.values * factor + shift
     if axis_key(own.name) == "lon" or (not own.named and axis_key(given.name) == "lon"):
         values = _wrapped(values, own.values)
-    return _snapped(values, own.values)
+    return snapped(values, own.values)
 
 
 def _rescaling(given: Axis, own: Axis) -> tuple[float | None, float]:
@@ -208,7 +211,7 @@ def _wrapped(longitudes: np.ndarray, own: np.ndarray) -> np.ndarray:
     return longitudes
 
 
-def _snapped(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+def snapped(values: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Values as the fitted ones, if they all differ from those only by rounding."""
     grid = np.unique(own)
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
@@ -222,7 +225,7 @@ def _entries(dim: str, axes: Sequence[Axis], sizes: Sizes, fitted: Labels, name:
     """Which entries along a fitted dimension the array holds."""
     for own in (axis for axis in fitted.axes if axis.dims == (dim,)):
         given = find_axis(own.name, axes) if own.named else None
-        given = given or next((axis for axis in axes if _shares_words(axis, own)), None)
+        given = given or next((axis for axis in axes if shares_words(axis, own)), None)
         if given is not None and len(np.unique(own.values)) == len(own.values):
             values = converted(given, own, name)
             rows = lookup(own.values[:, None], values.reshape(-1, 1))
@@ -246,7 +249,8 @@ def _entries(dim: str, axes: Sequence[Axis], sizes: Sizes, fitted: Labels, name:
     return _Along((match,), np.arange(sizes[match]))
 
 
-def _shares_words(given: Axis, own: Axis) -> bool:
+def shares_words(given: Axis, own: Axis) -> bool:
+    """Whether two axes of text have any label in common."""
     if given.words is None or own.words is None:
         return False
     return any(found is not None for found in positions(given.words, own.words))

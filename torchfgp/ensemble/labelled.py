@@ -19,7 +19,7 @@ from torchfgp.ensemble.tables import with_id_index
 from torchfgp.errors import InputError
 
 _PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_SPACE_NAMES = ("x", "y", "z", "lat", "lon", "latitude", "longitude", "depth", "height")
+SPACE_NAMES = ("x", "y", "z", "lat", "lon", "latitude", "longitude", "depth", "height")
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +150,7 @@ def read_labelled(
     """
     if isinstance(y, LabelledRuns):
         return y
-    y = _joined(native(y), name)
+    y = _joined(native(from_columns(y, name)), name)
     if is_pandas(y):
         y = _unstacked(y, runs, name)
     if is_xarray(y):
@@ -164,15 +164,21 @@ def read_labelled(
     return LabelledRuns(_Unpacked(y, packing) if packing else y)
 
 
-def _joined(y: Any, name: str) -> Any:
-    """One object from a list with a labelled array for each run, or from a mapping of columns."""
-    if isinstance(y, Mapping) and not is_xarray(y):
-        import pandas as pd
+def from_columns(y: Any, name: str) -> Any:
+    """A mapping from names to columns, or to single numbers, as a pandas frame. All else is unchanged."""
+    if not isinstance(y, Mapping) or is_xarray(y):
+        return y
+    import pandas as pd
 
-        try:
-            return pd.DataFrame(y)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must map each output's name to one value for every run ({error})") from error
+    try:
+        columns = {key: as_numpy(part) if isinstance(part, Tensor) else part for key, part in y.items()}
+        return pd.DataFrame(columns, index=None if any(map(np.ndim, columns.values())) else [0])
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must map each name to a column of the same length ({error})") from error
+
+
+def _joined(y: Any, name: str) -> Any:
+    """One object from a list with a labelled array for each run."""
     if not isinstance(y, list | tuple) or not y:
         return y
     if all(map(is_xarray, y)):
@@ -203,7 +209,7 @@ def _unstacked(table: Any, runs: int, name: str) -> Any:
         spread_out = table.reset_index() if table.index.name not in (None, *table.columns) else table
         ids = [column for column in spread_out if is_id_name(column) and not spread_out[column].is_unique]
         axes = [column for column in spread_out if is_axis_name(column)]
-        axes += [column for column in spread_out.columns[:-1] if folded(split_unit(str(column))[0]) in _SPACE_NAMES]
+        axes += [column for column in spread_out.columns[:-1] if folded(split_unit(str(column))[0]) in SPACE_NAMES]
         if len(ids) == 1 and axes:
             table = spread_out.set_index(ids + axes).drop(columns=["Unnamed: 0"], errors="ignore")
     if table.index.nlevels == 1 or len(table) == runs:

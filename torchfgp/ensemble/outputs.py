@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from scipy import sparse
 from torch import Tensor
 
 from torchfgp._checks import as_numpy, require_shapes
@@ -100,6 +101,14 @@ class OutputSpace:
         """Outputs (N, D) with this shape and these labels attached, for another emulator's `fit`."""
         return LabelledRuns(values.reshape(-1, *self.shape), None, self.names, self.labels, self.coords)
 
+    def interpolation(self, points: Tensor) -> tuple[sparse.csr_array, Tensor | None]:
+        """The weights (N, D) that take outputs to points (N, q), and which of those (N,) are masked, if any is."""
+        matrix = interpolation_matrix(self.coords, points)
+        if self.mask is None:
+            return matrix, None
+        matrix, masked = without_masked(matrix, as_numpy(self.mask))
+        return matrix, self.mask.new_tensor(masked) if masked.any() else None
+
     def at(self, coords: Any) -> "OutputSpace":
         """The same space at other points of the output domain; None changes nothing.
 
@@ -110,11 +119,8 @@ class OutputSpace:
         if self.coords is None:
             raise InputError("coords needs an emulator that knows where its outputs lie; pass coords= to fit")
         points, labels = wanted_points(coords, self.all_labels, self.mean.device)
-        matrix = interpolation_matrix(self.coords, points)
-        moved: dict[str, Any] = {}
-        if self.mask is not None:
-            matrix, masked = without_masked(matrix, as_numpy(self.mask))
-            moved["mask"] = points.new_tensor(masked).bool() if masked.any() else None
+        matrix, mask = self.interpolation(points)
+        moved: dict[str, Any] = {"mask": mask}
         for field in ("mean", "basis", "residual_variance", "inflation"):
             moved[field] = points.new_tensor((matrix @ as_numpy(getattr(self, field)).T).T.copy())
         if self.functions is not None:

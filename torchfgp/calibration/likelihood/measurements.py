@@ -2,17 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
+from torchfgp._names import positions
 from torchfgp._support import did_you_mean, listing
-from torchfgp.bases.interpolation import interpolation_matrix
 from torchfgp.calibration.arrays import tensor
+from torchfgp.calibration.measured.controls import Controls, control_values
 from torchfgp.calibration.observations import Observations
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import InputError
 
 
@@ -42,37 +46,10 @@ def joined(experiments: list[Experiment], name: str) -> np.ndarray:
     return np.concatenate([getattr(experiment, name) for experiment in experiments])
 
 
-def positions(wanted: list[str], given: list[str]) -> list[int | None]:
-    """Where each wanted name is among the given ones, ignoring case and outer spaces if need be."""
-    exact = {name: index for index, name in enumerate(given)}
-    loose = {name.strip().casefold(): index for index, name in enumerate(given)}
-    if len(loose) < len(given):
-        loose = {}
-    return [exact.get(name, loose.get(name.strip().casefold())) for name in wanted]
-
-
 def match_controls(x: Tensor | None, names: list[str] | None, inputs: Any, labels: list[str], count: int) -> np.ndarray:
-    """(count, C) values of the control inputs `labels`, by name where both sides have names."""
-    if x is None:
-        if labels:
-            raise InputError(
-                f"input(s) {listing(labels)} are neither parameters nor fixed, so they are controls; give their "
-                "values as x, or add them to parameters"
-            )
-        return np.zeros((count, 0))
-    values = as_numpy(x)
-    found = positions(labels, names or [])
-    if names is not None and (inputs.names is not None or (labels and None not in found)):
-        if None in found:
-            missing = labels[found.index(None)]
-            raise InputError(f"x has no column for the control input {missing!r}; {did_you_mean(missing, names)}")
-        return values[:, [index for index in found if index is not None]]
-    if values.shape[1] != len(labels):
-        raise InputError(
-            f"x has {values.shape[1]} column(s), but the emulator has {len(labels)} control input(s) "
-            f"({listing(labels) or 'all are parameters or fixed'}); give a column for each, or change parameters"
-        )
-    return values
+    """(count, C) values of the control inputs `labels`, from numbers and their columns' names."""
+    controls = None if x is None else Controls(as_numpy(x), names, [None] * x.shape[1])
+    return control_values(controls, inputs, labels, count)
 
 
 class Measurements:
@@ -89,11 +66,13 @@ class Measurements:
     """
 
     def __init__(self, emulator: Any, batches: list[Observations], controls: list[str]) -> None:
-        self.outputs, self.blocks = emulator.outputs_, list[str]()
+        self.outputs: OutputSpace = emulator.outputs_
+        self.blocks: list[str] = []
         self.experiments: list[Experiment] = []
-        self._wanted: list[np.ndarray | None] = [None]  # the simulator's grid comes first
+        self._wanted: list[np.ndarray] = []  # each batch's points off the simulator's grid, which comes first
         spaces = [self.outputs]
-        for batch in batches:
+        for given in batches:
+            batch = given.matched_to(emulator)
             if batch.coords is None:
                 points = np.broadcast_to(_grid_points(batch, self.outputs), batch.y.shape)
             elif _is_grid(batch.coords, batch.y, self.outputs.coords):  # a repeated point is then not its copies' mean
@@ -105,24 +84,31 @@ class Measurements:
                 points[seen] = inverse.reshape(-1) + sum(len(space.mean) for space in spaces)
                 spaces.append(self.outputs.at(coords))
                 self._wanted.append(coords)
-            self._add(batch, points, match_controls(batch.x, batch.x_names, emulator.inputs_, controls, len(batch)))
-        self.mean, self.basis, self.inflation, residual = (
-            np.concatenate([as_numpy(getattr(space, name)) for space in spaces], -1)
-            for name in ("mean", "basis", "inflation", "residual_variance")
-        )
-        self.residual = residual * self.inflation
+            self._add(batch, points, control_values(batch.controls, emulator.inputs_, controls, len(batch)))
+
+        def gathered(name: str) -> np.ndarray:
+            return np.concatenate([as_numpy(getattr(space, name)) for space in spaces], -1)
+
+        self.mean = gathered("mean")
+        self.basis = gathered("basis")
+        self.inflation = gathered("inflation")
+        self.residual = gathered("residual_variance") * self.inflation
         self.places = np.concatenate([places_of(space) for space in spaces])
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The sparse map (U, D) from values on the simulator's grid to values at these points."""
+        parts = [self.outputs.interpolation(tensor(points))[0] for points in self._wanted]
+        return sparse.vstack([sparse.eye_array(len(self.outputs.mean), format="csr"), *parts], format="csr")
 
     def evaluate(self, functions: Any) -> np.ndarray:
         """(p, U) values of `functions(coords)`, which takes None for the simulator's grid."""
-        return np.concatenate([functions(coords) for coords in self._wanted], 1)
+        return np.concatenate([functions(coords) for coords in (None, *self._wanted)], 1)
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
-        """(U,) from (D,) values on the simulator's grid."""
-        moved = [
-            interpolation_matrix(self.outputs.coords, tensor(at)) @ values for at in self._wanted if at is not None
-        ]
-        return np.concatenate([values, *moved])
+        """(..., U) from (..., D) values on the simulator's grid."""
+        rows = values.reshape(-1, values.shape[-1])
+        return (self.matrix @ rows.T).T.reshape(*values.shape[:-1], -1)
 
     def _add(self, batch: Observations, points: np.ndarray, controls: np.ndarray) -> None:
         values, slope = _transformed(batch, self.outputs.transform)

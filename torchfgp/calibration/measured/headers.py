@@ -1,0 +1,77 @@
+"""What the headers of a table of measurements usually mean."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torchfgp._names import folded, is_id_name, split_unit
+from torchfgp._support import listing
+from torchfgp.errors import InputError
+
+_SD = (
+    r"s\.?d\.?|std\.?|st(?:an)?d?(?:ard)?\.? ?(?:dev\.?|deviation|err\.?|error)|sig|sigma|\u03c3"
+    r"|err|errors?|error ?bars?|unc\.?|uncert\.?|uncertainty|s\.?e\.?m?\.?|noise|noise (?:sd|std)|±|\+/?-"
+)
+_SPREAD = rf"(?:1[ -]?)?(?:{_SD})|(?P<variance>var|variance)"
+_SPREAD_FORMS = [
+    re.compile(form)
+    for form in (
+        rf"(?:{_SPREAD})(?P<stem>)",
+        rf"(?P<stem>.+?)[ .-](?:{_SPREAD})",
+        rf"(?:{_SPREAD})(?:[ .-]| of |(?=\d))(?P<stem>.+)",
+    )
+]
+_REPLICATE = re.compile(r"(?P<stem>.*?)(?:[ .#-]*\d+|[ .-][a-z])?")
+_EXPERIMENT = re.compile(
+    r"(?:rep|repl|replicate|replica|repeat|shot|test|exp|expt|specimen|batch)[ .-]?(?:id|no\.?|#)?"
+)
+
+
+class Spread(NamedTuple):
+    """A column of noise levels: what its header names beside that, and whether it holds variances."""
+
+    stem: str
+    is_variance: bool
+
+
+def bare(header: str) -> str:
+    """A header without its unit, `folded`."""
+    return folded(split_unit(header)[0])
+
+
+def is_experiment_name(header: str) -> bool:
+    """Whether a column of this name usually tells experiments or replicates apart."""
+    return is_id_name(header) or _EXPERIMENT.fullmatch(folded(header)) is not None
+
+
+def read_spread(header: str, others: Sequence[str]) -> Spread | None:
+    """A header such as "sd", "T_err", "sigma T", or "dT" and "Terr" beside "T". None for any other."""
+    name = bare(header)
+    for form in _SPREAD_FORMS:
+        if found := form.fullmatch(name):
+            return Spread(found["stem"], found["variance"] is not None)
+    for stem in map(bare, others):
+        if name in (f"d{stem}", f"δ{stem}", f"{stem}err", f"{stem}error", f"{stem}sd", f"{stem}std"):
+            return Spread(stem, False)
+    return None
+
+
+def pair_spreads(values: Sequence[str], spreads: dict[str, Spread]) -> list[str]:
+    """The header of the noise of each column of values: the only one, the one that names it, or the next in order."""
+    if len(spreads) == 1 and (len(values) == 1 or next(iter(spreads.values())).stem not in map(bare, values)):
+        return list(spreads) * len(values)
+    by_stem = {spread.stem: header for header, spread in spreads.items()}
+    if all(bare(value) in by_stem for value in values):
+        return [by_stem[bare(value)] for value in values]
+    if len(spreads) == len(values) and not set(by_stem) & set(map(bare, values)):
+        return list(spreads)
+    raise InputError(
+        f"y has the noise column(s) {listing(list(spreads))} for the values {listing(values)}; give one for all, or "
+        f"one for each, named as in '{values[0]}_sd'"
+    )
+
+
+def are_replicates(headers: Sequence[str]) -> bool:
+    """Whether headers differ only in a closing number or letter, as "rep1" and "rep2" or "shot A" and "shot B" do."""
+    stems = {found["stem"] for header in headers if (found := _REPLICATE.fullmatch(bare(header)))}
+    return len(stems) == 1
