@@ -13,6 +13,7 @@ _EXPORTS = {
     "OnSiteEmulator": "emulators",
     "BayesianEmulator": "emulators",
     "SeparableEmulator": "emulators",
+    "as_emulator": "emulators",
     "Discrepancy": "calibration",
     "Observations": "calibration",
     "Posterior": "calibration",
@@ -63,6 +64,7 @@ if TYPE_CHECKING:  # type checkers see the real names, and no others
     from torchfgp.emulators import OnSiteEmulator as OnSiteEmulator
     from torchfgp.emulators import Prediction as Prediction
     from torchfgp.emulators import SeparableEmulator as SeparableEmulator
+    from torchfgp.emulators import as_emulator as as_emulator
     from torchfgp.io import load as load
 else:
 

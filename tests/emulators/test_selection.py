@@ -5,8 +5,8 @@ import torch
 from scipy import stats
 
 import torchfgp as fgp
-from torchfgp.emulators import intervals as variance
-from torchfgp.emulators.grouped import selection, trials
+from torchfgp.emulators import intervals
+from torchfgp.emulators.grouped import refining, selection, trials
 from torchfgp.errors import ConvergenceWarning
 from torchfgp.scores import coverage, rmse
 
@@ -49,7 +49,7 @@ def test_windows_win_where_regions_differ_and_leave_no_steps(domain):
 
 
 def test_accuracy_has_no_cliff_at_any_size_threshold(monkeypatch):
-    monkeypatch.setattr(selection, "LARGEST_EXACT", 0)
+    monkeypatch.setattr(refining, "LARGEST_EXACT", 0)
     simulator, x_test = fgp.simulators.robot_arm, uniform(500, 8, 1)
     x, y = simulator.ensemble(selection.ALWAYS_EXACT + 1)
     fits = [fgp.Emulator(kernel="matern72").fit(x[:n], y[:n]) for n in (len(x) - 1, len(x))]
@@ -97,10 +97,10 @@ def test_the_users_own_basis_and_kernel_are_used_as_given(curves):
 
 
 def test_ctrl_c_keeps_the_best_model_so_far(curves, monkeypatch):
-    def interrupt(_):
+    def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(selection.Selection, "_race_layouts", interrupt)
+    monkeypatch.setattr(selection, "STEPS", (*selection.STEPS[:4], interrupt))
     emulator = fgp.Emulator()
     with pytest.warns(ConvergenceWarning, match="interrupted"), pytest.raises(KeyboardInterrupt):
         emulator.fit(curves[1], curves[2])
@@ -109,7 +109,7 @@ def test_ctrl_c_keeps_the_best_model_so_far(curves, monkeypatch):
 
 def test_known_variance_factors_and_tails_are_recovered():
     errors = torch.tensor(np.random.default_rng(0).standard_t(5, (4000, 3)) * [0.1, 1, 10])
-    inflation, dof = variance.calibrated(errors, torch.ones_like(errors))
+    inflation, dof = intervals.calibrated(errors, torch.ones_like(errors))
     assert dof in (4, 5, 7)
     np.testing.assert_allclose(inflation, np.array([0.01, 1, 100]) * 5 / 3, rtol=0.2)
 
@@ -141,7 +141,7 @@ def test_ranges_from_few_neighbours_are_shortened_for_the_exact_gp(monkeypatch):
     x, x_test = uniform(600, 3), uniform(1000, 3, 1)
     emulator = fgp.Emulator(windows=16, kernel="gaussian", warp=False)
     error = rmse(emulator.fit(x, spectrum(x)).predict(x_test), spectrum(x_test))
-    monkeypatch.setattr(selection.Selection, "_widen", lambda self: None)
+    monkeypatch.setattr(selection, "STEPS", [step for step in selection.STEPS if step is not refining.suit_ranges])
     assert error < 0.8 * rmse(emulator.fit(x, spectrum(x)).predict(x_test), spectrum(x_test))
 
 

@@ -31,7 +31,7 @@ def test_the_gradient_in_the_bends_matches_finite_differences(monkeypatch):
     x, weights = torch.tensor(rng.random((50, 2))), torch.tensor(rng.normal(size=(50, 2)))
     problem = Conditionals(x, torch.ones(50).double(), weights, torch.arange(50), np.ones(3, bool))
     group = Group(x.new_tensor([3.0, 2.0]), "matern52", 1e-2, 0, 2)
-    limits = warping.supported_bends(x.numpy())
+    limits = warping.BendLimits.of(x.numpy(), np.zeros(x.shape[1]), np.zeros(x.shape[1], bool))
     warping.fit_bends(problem, group, problem.neighbors([group], 8)[0], np.array([1.0, -1.5]), limits, 1)
     ((objective, start),) = seen
     differences = [(objective(start + h, None)[0] - objective(start - h, None)[0])[0] / 2e-6 for h in 1e-6 * np.eye(5)]

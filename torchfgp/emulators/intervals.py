@@ -1,8 +1,6 @@
 """Making intervals cover: each output's variance is rescaled, and the tails are chosen, from held-out errors."""
 
-import dataclasses
 import math
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,15 +8,14 @@ from scipy.special import gammaln
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
-from torchfgp.emulators.grouped.trials import RACE_NEIGHBORS
 from torchfgp.emulators.prediction import student_quantile
-from torchfgp.gp import Group, WeightModel
-from torchfgp.gp.estimation.leave_one_out import Conditionals, parameters
+from torchfgp.gp import WeightModel
 from torchfgp.gp.model import tilt_features
 
 LEVEL = 0.95
 _DOFS = (3.0, 4.0, 5.0, 7.0, 10.0, 20.0, 50.0)
-_FOLDS = 4
+_LOG_LEVELS = np.arange(-1.0, 12.0, 0.1)
+_LOG_LEVEL_SD = 1.5
 _POOLING = 40  # an output's own quantile gets half the weight at this many runs
 
 
@@ -85,34 +82,22 @@ def tilt(model: WeightModel, sites: Tensor, errors: Tensor, variances: Tensor) -
     return errors.new_tensor(np.vstack([-centre @ slopes, slopes])) if slopes.any() else None
 
 
-def optimism(
-    problem: Conditionals, group: Group, refit: Callable[[Conditionals], tuple[Group, Tensor]]
-) -> tuple[float, float]:
-    """How much larger a group's errors are at runs that did not help to choose its hyperparameters, by k-fold refits.
+def level_beside_noise(model: WeightModel, errors: Tensor, latent: Tensor, noise: Tensor) -> Tensor:
+    """A level `WeightModel.tilt` that scales each group's own variances (T, R) to the errors that noise leaves over.
 
-    `refit` fits the group to a fold's targets, and returns it with the runs (n, d) as that fit warps them.
-
-    Returns:
-        The factor on the errors, and the factor on the errors over their predicted sd.
+    It is the mode of a normal likelihood, with a prior that keeps it near 1 where the noise hides the rest.
     """
-    count = len(problem.targets)
-    mass = np.ones(count) if problem.importance is None else problem.importance
-    rows = dataclasses.replace(problem, ordered=False).neighbors([group], RACE_NEIGHBORS)
+    members = torch.nn.functional.one_hot(model.group_of).double()  # (R, G)
+    squared, own, known = (as_numpy(part @ members) for part in (errors.square(), latent, noise))
+    expected = np.exp(_LOG_LEVELS)[:, None, None] * own + known + 1e-300  # (levels, T, G)
+    misfit = (np.log(expected) + squared / expected).sum(1) + (_LOG_LEVELS[:, None] / _LOG_LEVEL_SD) ** 2
+    tilt = errors.new_zeros(model.x.shape[1] + 2, len(model.groups))
+    tilt[0] = errors.new_tensor(_LOG_LEVELS[misfit.argmin(0)])
+    return tilt
 
-    def sizes(among: np.ndarray) -> np.ndarray:
-        """Squared errors, and squared standardised errors whose size over the fold is 1: (2, T)."""
-        targets = problem.targets[torch.from_numpy(among).to(rows.device)]
-        fitted, x = refit(dataclasses.replace(problem, targets=targets, importance=mass[among]))
-        variance, squared = (
-            dataclasses.replace(problem, x=x).evaluate([fitted], parameters([fitted]), rows)[:, 0, :, 0] + 1e-300
-        )
-        ratio = np.sqrt(squared / variance)
-        return np.stack([squared, (ratio / np.average(ratio[among], weights=mass[among])) ** 2])
 
-    inside = sizes(np.ones(count, bool))
-    outside = inside.copy()
-    for fold in range(min(_FOLDS, count - 1)):
-        left = np.arange(count) % _FOLDS == fold
-        outside[:, left] = sizes(~left)[:, left]
-    factors = np.sqrt((outside @ mass) / (inside @ mass)).clip(1, 4)
-    return float(factors[0]), float(factors[1])
+def coverage(errors: Tensor, variances: Tensor, inflation: Tensor, dof: float) -> float:
+    """The share of the errors (T, D) inside their 95% intervals. Missing errors and constant outputs do not count."""
+    reach = student_quantile(dof, 0.5 + LEVEL / 2) * (variances * inflation).sqrt()
+    counted = ~errors.isnan() & (variances > 0)
+    return float((errors.abs() <= reach)[counted].double().mean()) if counted.any() else 1.0

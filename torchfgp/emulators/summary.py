@@ -29,11 +29,20 @@ class Summary:
         relevance: Each input's share of the squared scaled distance, averaged over groups by their variance.
         bends: The inputs that are warped. A bend b spaces runs like log(1 + (exp(b) - 1) u) for u from 0 to 1; a
             negative one stretches the upper end.
-        rmse: Root mean square error of leave-one-out predictions.
+        rmse: The root mean square error to expect at new inputs, from held-out runs.
         output_sd: The outputs' root mean variance, for comparison.
         noise_sd: The part of `rmse` that is the simulator's own noise; zero for a deterministic simulator.
         coverage: The share of those errors inside the 95% intervals. Calibrated intervals are fitted on half of the
             runs and counted on the other half.
+        design: How the runs are laid out, such as on a grid.
+        held_out: How they were held out, so as to lie as far from the rest as a new query would.
+        rmse_by_input: On a grid or a sweep, the part of `rmse` that the gaps in each input, or set of inputs, cause.
+        suspect_rows: Rows of y that are unlike all the others, and may be corrupt.
+        noise_range: The noise's sd where it is least and greatest, if it varies with the inputs.
+        transform: The name of the outputs' transform.
+        rmse_in_units: The median's error in the user's units, whatever the transform.
+        output_sd_in_units: With a transform, the outputs' root mean variance in the user's units.
+        optimism: How much larger errors were taken to be at new runs than at those that chose the hyperparameters.
     """
 
     runs: int
@@ -54,10 +63,37 @@ class Summary:
     output_sd: float
     noise_sd: float
     coverage: float
+    design: str = ""
+    held_out: str = ""
+    rmse_by_input: dict[str, float] = dataclasses.field(default_factory=dict)
+    suspect_rows: list[int] = dataclasses.field(default_factory=list)
+    noise_range: tuple[float, float] | None = None
+    transform: str | None = None
+    rmse_in_units: float | None = None
+    output_sd_in_units: float | None = None
+    optimism: float = 1.0
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as plain Python values."""
         return dataclasses.asdict(self)
+
+    @property
+    def _error(self) -> str:
+        error = f"{self.rmse:.3g}, against an output sd of {self.output_sd:.3g}"
+        if self.transform is None or self.output_sd_in_units is None:
+            return error
+        in_units = f"{self.rmse_in_units:.3g}, against an output sd of {self.output_sd_in_units:.3g}"
+        return f"{in_units}; on the {self.transform} scale {error}"
+
+    @property
+    def _noise(self) -> str:
+        if not self.noise_sd:
+            return "none found"
+        scale = "" if self.transform is None else f" on the {self.transform} scale"
+        if self.noise_range is None:
+            return f"sd {self.noise_sd:.3g}{scale}"
+        low, high = self.noise_range
+        return f"sd {self.noise_sd:.3g}{scale}, from {low:.2g} to {high:.2g} across the inputs"
 
     def __repr__(self) -> str:
         kernels = ", ".join(f"{name} x{self.kernels.count(name)}" for name in dict.fromkeys(self.kernels))
@@ -65,15 +101,19 @@ class Summary:
         lines = {
             "runs": f"{self.runs:,} ({self.distinct_runs:,} distinct, {self.partial_runs:,} partly missing)",
             "failed rows": listing(self.failed_rows),
+            "suspect rows": listing(self.suspect_rows),
+            "design": self.design,
             "outputs": f"{self.shape or 'scalar'}: {self.weights} weight(s) hold {self.explained:.4%} of the variance",
             "groups": f"{self.grouping}: {kernels}",
             "raced": ", ".join(f"{name} {ratio:.2f}" for name, ratio in self.tried.items()),
-            "nugget": " to ".join(dict.fromkeys(f"{end(self.nuggets):.1e}" for end in (min, max))),
+            "nugget": " to ".join(dict.fromkeys(f"{end(self.nuggets):.1e}" for end in (min, max) if self.nuggets)),
             "neighbours": "all runs (exact GP)" if self.neighbors is None else str(self.neighbors),
             "relevance": listing([f"{name} {share:.2g}" for name, share in ranked], 30),
             "warped inputs": listing([f"{name} {bend:+.1f}" for name, bend in self.bends.items()], 30),
-            "held-out RMSE": f"{self.rmse:.3g}, against an output sd of {self.output_sd:.3g}",
-            "simulator noise": f"sd {self.noise_sd:.3g}" if self.noise_sd else "none found",
+            "held out": self.held_out,
+            "held-out RMSE": self._error,
+            "from gaps in": "; ".join(f"{name}: {part:.2g}" for name, part in self.rmse_by_input.items()),
+            "simulator noise": self._noise,
             "95% intervals": f"cover {self.coverage:.1%}",
         }
         if self.rmse > 0.5 * self.output_sd:

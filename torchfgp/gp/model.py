@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,13 +14,23 @@ from torchfgp._checks import as_numpy, require_choice, require_count, require_sh
 from torchfgp._storage import stored
 from torchfgp.errors import InputError, NumericalError
 from torchfgp.gp.group import Group, on_fast_path, settings
+from torchfgp.gp.left_out import Mates, exact_errors, search_apart
 from torchfgp.gp.linalg import report_jitter
 from torchfgp.gp.solvers import local, local_fast
 from torchfgp.gp.solvers.exact import ExactFactors
+from torchfgp.gp.surfaces import LearntMean, Nearby, Noise, Points
 from torchfgp.neighbors import SEARCHES, NeighborIndex
 
 BACKENDS = ("auto", "torch")
 _NEIGHBORS_AT_ONCE = 2**24
+
+
+class LeftOut(NamedTuple):
+    """Predictions (T, R) of new runs at the inputs of T runs that were left out, before any tilt or doubt."""
+
+    mean: Tensor
+    latent: Tensor  # the GP's own variance
+    nugget: Tensor  # what the nugget adds for one run of looseness 1
 
 
 @stored("gp.WeightModel")
@@ -33,12 +43,17 @@ class WeightModel:
         weights: Their weights (n, R).
         groups: Groups that cover the weights in order.
         neighbors: Runs that each query is conditioned on; None, or n or more, is the exact GP.
-        counts: How many replicates (n,) each run averages, which divides its nugget.
+        counts: Each run's precision (n,), which divides its nugget: the replicates that it averages, over its
+            `noise_factor`.
         trend: Intercepts and slopes (1 + d, R) of the prior mean; None is zero.
         amplitude: The GPs' variances (R,); None estimates them from each query's neighbours, as w'K^-1 w / m.
         search: Which neighbour index to use.
         backend: "auto" takes the fast path where it can; "torch" never does.
         tilt: Coefficients (d + 2, G) of `tilt_features` in the log of each group's amplitude; None is no change.
+        search_scales: The scales (G, d) under which neighbours are found; None is the groups' own.
+        learnt_mean: A further part of the prior mean, such as a network's.
+        noise: A stochastic simulator's noise, which then stands in for the nugget in a new run's variance.
+        doubt: Further variances (R,) near runs whose gaps were filled in.
     """
 
     x: Tensor
@@ -51,11 +66,16 @@ class WeightModel:
     search: str = "auto"
     backend: str = "auto"
     tilt: Tensor | None = None
+    search_scales: Tensor | None = None
+    learnt_mean: LearntMean | None = None
+    noise: Noise | None = None
+    doubt: Nearby | None = None
 
     def __post_init__(self) -> None:
         (n, d), width = self.x.shape, self.groups[-1].stop
         shapes = {"x": (n, d), "weights": (n, width), "counts": (n,), "trend": (1 + d, width), "amplitude": (width,)}
         shapes["tilt"] = (d + 2, len(self.groups))
+        shapes["search_scales"] = (len(self.groups), d)
         given = {name: (getattr(self, name), shape) for name, shape in shapes.items()}
         require_shapes("WeightModel", **{name: pair for name, pair in given.items() if pair[0] is not None})
         for group, start in zip(self.groups, [0] + [group.stop for group in self.groups], strict=False):
@@ -80,7 +100,10 @@ class WeightModel:
 
     @cached_property
     def index(self) -> NeighborIndex:
-        return NeighborIndex(self.x, torch.stack([group.scales for group in self.groups]), self.search)
+        own = torch.stack([group.scales for group in self.groups])
+        return NeighborIndex(
+            self.x, own if self.search_scales is None else self.search_scales, self.search, self.backend
+        )
 
     @cached_property
     def factors(self) -> ExactFactors:
@@ -94,7 +117,7 @@ class WeightModel:
     @cached_property
     def residuals(self) -> Tensor:
         """The weights less their prior mean (n, R)."""
-        return self.weights if self.trend is None else self.weights - self.trend[0] - self.x @ self.trend[1:]
+        return self.weights - self.prior_mean(self.x) if self.has_prior_mean else self.weights
 
     @cached_property
     def group_of(self) -> Tensor:
@@ -113,25 +136,51 @@ class WeightModel:
         return as_numpy(self.x), as_numpy(self.looseness), as_numpy(self.residuals), *settings(self.groups)
 
     @cached_property
-    def _host(self) -> tuple[Any, ...]:
-        return tuple(None if part is None else as_numpy(part) for part in self._terms)
+    def _on_host(self) -> "_Terms":
+        return _Terms(*(None if part is None else as_numpy(part) for part in self._on_device))
+
+    @cached_property
+    def _on_device(self) -> "_Terms":
+        noise = None if self.noise is None else self.noise.variance
+        return _Terms(self.trend, self.amplitude, self.tilt, self.nuggets, self.group_of, noise)
+
+    def _terms(self, unit: Points) -> "_Terms":
+        return self._on_device if isinstance(unit, Tensor) else self._on_host
 
     @property
-    def _terms(self) -> tuple[Tensor | None, ...]:
-        return self.trend, self.amplitude, self.tilt, self.nuggets, self.group_of
+    def has_prior_mean(self) -> bool:
+        return self.trend is not None or self.learnt_mean is not None
+
+    def prior_mean(self, unit: Points) -> Any:
+        """The weights' prior means (Q, R) at points (Q, d), as tensors or as arrays; a plain 0 if there are none."""
+        trend = self._terms(unit).trend
+        mean = 0.0 if trend is None else trend[0] + unit @ trend[1:]
+        if self.learnt_mean is None:
+            return mean
+        learnt = self.learnt_mean(unit)
+        blank = self.weights.shape[1] - learnt.shape[1]  # the last weights may only carry `doubt`
+        if blank and isinstance(learnt, Tensor):
+            return mean + torch.nn.functional.pad(learnt, (0, blank))
+        return mean + (np.pad(learnt, ((0, 0), (0, blank))) if blank else learnt)
+
+    def noise_factor(self, unit: Points) -> Points:
+        """The simulator's noise variance (Q,) at points (Q, d), over its average. It multiplies the nugget."""
+        return 0 * unit[:, 0] + 1 if self.noise is None else self.noise.factor(unit)
+
+    def tilted(self, unit: Tensor) -> Tensor:
+        """The factor (Q, G) that the tilt puts on each group's amplitude at points (Q, d)."""
+        return unit.new_ones(len(unit), len(self.groups)) if self.tilt is None else _tilted(unit, self.tilt)
 
     def moments(self, unit: Tensor, neighbors: int | None = None, *, noise: bool = True) -> tuple[Tensor, Tensor]:
         """Means and variances (Q, R) of the weights at points (Q, d); differentiable where they require gradients.
 
-        A variance is the squared scale of a Student-t. With `noise` it includes the nugget, as for a new run.
+        A variance is the squared scale of a Student-t. With `noise` it is that of a new run.
         """
         if self.fast and not (unit.requires_grad and torch.is_grad_enabled()):  # small arrays are quicker in NumPy
             points = as_numpy(unit)
-            mean, variance = _combine(
-                points, self._fast_parts(points, self.neighbor_count(neighbors)), noise, self._host
-            )
+            mean, variance = self.combine(points, self._fast_parts(points, self.neighbor_count(neighbors)), noise)
             return torch.from_numpy(mean), torch.from_numpy(variance)
-        return _combine(unit, self.parts(unit, neighbors), noise, self._terms)
+        return self.combine(unit, self.parts(unit, neighbors), noise)
 
     def moments_numpy(self, unit: np.ndarray, neighbors: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """`moments` on arrays, with the least overhead, for samplers."""
@@ -139,11 +188,23 @@ class WeightModel:
         if not self.fast:
             mean, variance = self.moments(torch.tensor(unit, device=self.x.device), neighbors)
             return as_numpy(mean), as_numpy(variance)
-        return _combine(unit, self._fast_parts(unit, self.neighbor_count(neighbors), chains=True), True, self._host)
+        return self.combine(unit, self._fast_parts(unit, self.neighbor_count(neighbors), chains=True), True)
 
-    def tilted(self, unit: Tensor) -> Tensor:
-        """The factor (Q, G) that the tilt puts on each group's amplitude at points (Q, d)."""
-        return unit.new_ones(len(unit), len(self.groups)) if self.tilt is None else _tilted(unit, self.tilt)
+    def combine(self, unit: Points, parts: tuple[Points, ...], noise: bool) -> tuple[Points, Points]:
+        """Means and variances (Q, R) from their `parts` at points (Q, d), on tensors or arrays alike."""
+        mean, estimated, share = parts
+        terms = self._terms(unit)
+        amplitude = estimated if terms.amplitude is None else terms.amplitude
+        if noise and self.noise is None:
+            share = share + terms.nuggets
+        if terms.tilt is not None:
+            share = share * _tilted(unit, terms.tilt)
+        variance = amplitude * share[:, terms.group_of]
+        if noise and self.noise is not None:
+            variance = variance + self.noise.factor(unit)[:, None] * terms.noise
+        if self.doubt is not None:
+            variance = variance + self.doubt(unit)
+        return (mean + self.prior_mean(unit) if self.has_prior_mean else mean), variance
 
     def parts(self, unit: Tensor, neighbors: int | None = None, exclude: Tensor | None = None) -> tuple[Tensor, ...]:
         """Detrended means (Q, R), estimated amplitudes (Q, R) and unexplained shares (Q, G) of the prior variance."""
@@ -182,7 +243,7 @@ class WeightModel:
         if unit.shape[1:] != self.x.shape[1:]:
             raise InputError(f"queries must have shape (queries, {self.x.shape[1]}), not {unit.shape}")
         if count == len(self.x):
-            mean, share = self.factors.fast_moments(self.arrays[3:], unit)
+            mean, share = self.factors.moments_numpy(unit)
             return mean, as_numpy(self.factors.amplitude)[None].repeat(len(unit), 0), share
         results = []
         for part in self._chunks(len(unit), count):
@@ -195,33 +256,95 @@ class WeightModel:
             results.append(tuple(moments))
         return results[0] if len(results) == 1 else tuple(np.concatenate(c) for c in zip(*results, strict=True))
 
-    def leave_one_out(self, rows: Tensor, neighbors: int | None = None) -> tuple[Tensor, Tensor]:
-        """Means and variances (T, R) of a new run at some of the runs' inputs, each given the other runs."""
-        mean, latent, nugget = self.leave_one_out_parts(rows, neighbors)
-        return mean, latent + nugget
+    def leave_one_out(
+        self, rows: Tensor, neighbors: int | None = None, mates: Mates | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Means and variances (T, R) of a new run at some of the runs' inputs, each given all but it and its mates."""
+        return self.combine(self.x[rows], self._parts_without(rows, neighbors, mates), True)
+
+    def left_out(self, rows: Tensor, neighbors: int | None = None, mates: Mates | None = None) -> LeftOut:
+        """What the GPs alone make of `leave_one_out`, for an assessment to correct."""
+        mean, estimated, share = self._parts_without(rows, neighbors, mates)
+        amplitude = estimated if self.amplitude is None else self.amplitude.expand_as(mean)
+        mean = mean + self.prior_mean(self.x[rows])
+        return LeftOut(mean, amplitude * share[:, self.group_of], amplitude * self.nuggets[self.group_of])
 
     def leave_one_out_parts(self, rows: Tensor, neighbors: int | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """`leave_one_out` with the variance split into the GP's own and the nugget's."""
-        if self.neighbor_count(neighbors) == len(self.x):
-            mean, share = (part[rows] for part in self.factors.leave_one_out)
-            amplitude = self.factors.amplitude.expand_as(mean)
+        """`leave_one_out` with the variance split into that of the mean response and the rest."""
+        parts = self._parts_without(rows, neighbors, None)
+        mean, latent = self.combine(self.x[rows], parts, False)
+        return mean, latent, self.combine(self.x[rows], parts, True)[1] - latent
+
+    def _parts_without(self, rows: Tensor, neighbors: int | None, mates: Mates | None) -> tuple[Tensor, ...]:
+        """`parts` at some of the runs, each given all but it and its mates."""
+        count = self.neighbor_count(neighbors)
+        if count == len(self.x):
+            mean, share = self._exact_without(rows, mates)
             share = (share - self.nuggets * self.looseness[rows, None]).clamp_min(0)
-        else:
-            mean, amplitude, share = self.parts(self.x[rows], neighbors, exclude=rows)
-        mean, latent = _combine(self.x[rows], (mean, amplitude, share), False, self._terms)
-        return mean, latent, _combine(self.x[rows], (mean, amplitude, 0 * share), True, self._terms)[1]
+            return mean, self.factors.amplitude.expand_as(mean), share
+        if mates is None:
+            return self.parts(self.x[rows], neighbors, exclude=rows)
+        near = search_apart(self.index, rows, count, mates)
+        if not self.fast:
+            return self.conditioned(self.x[rows], near)
+        *parts, jitter = local_fast.local_moments((*self.arrays, as_numpy(self.x[rows]), as_numpy(near.int())))
+        _report(jitter)
+        return tuple(torch.from_numpy(part) for part in parts)
+
+    def _exact_without(self, rows: Tensor, mates: Mates | None) -> tuple[Tensor, Tensor]:
+        """Detrended means (T, R), and variances (T, G) over the amplitude with the nugget included."""
+        if mates is None:
+            mean, share = self.factors.leave_one_out
+            return mean[rows], share[rows]
+        pairs = zip(self.factors.factors, self.groups, strict=True)
+        found = [exact_errors(factor, self.residuals[:, group.columns], rows, mates) for factor, group in pairs]
+        errors, shares = zip(*found, strict=True)
+        return self.residuals[rows] - torch.cat(errors, 1), torch.stack(shares, 1)
+
+    def honest_folds(self) -> list[tuple[Tensor, "WeightModel"]]:
+        """Rows of the runs, each with a model whose prior mean never trained on them."""
+        if self.learnt_mean is None:
+            return [(torch.arange(len(self.x), device=self.x.device), self)]
+        return [(rows, self.with_mean(mean)) for rows, mean in self.learnt_mean.folds()]
+
+    def with_mean(self, learnt_mean: LearntMean | None) -> "WeightModel":
+        """The same model with another learnt mean. It shares the index, which does not depend on that."""
+        model = dataclasses.replace(self, learnt_mean=learnt_mean)
+        vars(model).update({name: vars(self)[name] for name in ("index",) if name in vars(self)})
+        return model
+
+    def with_variances(self, **changes: Any) -> "WeightModel":
+        """The same model with another tilt, amplitude, noise or doubt. It shares all that its means depend on."""
+        model = dataclasses.replace(self, **changes)
+        vars(model).update({name: vars(self)[name] for name in ("index", "factors", "residuals") if name in vars(self)})
+        return model
 
     def with_tilt(self, tilt: Tensor | None) -> "WeightModel":
-        """The same model with another tilt. It shares the index and the factors, which do not depend on that."""
-        model = dataclasses.replace(self, tilt=tilt)
-        vars(model).update({name: vars(self)[name] for name in ("index", "factors") if name in vars(self)})
-        return model
+        """The same model with another tilt."""
+        return self.with_variances(tilt=tilt)
+
+    def without(self, rows: Tensor) -> "WeightModel":
+        """The same model, had some of its runs never been made."""
+        kept = torch.ones(len(self.x), dtype=torch.bool, device=self.x.device)
+        kept[rows] = False
+        return dataclasses.replace(self.restricted(kept), neighbors=self.neighbors)
 
     def restricted(self, rows: Any) -> "WeightModel":
         """The exact GP on some of the runs, which is smooth in the query however large the ensemble."""
         rows = torch.as_tensor(rows, device=self.x.device)
         counts = None if self.counts is None else self.counts[rows]
         return dataclasses.replace(self, x=self.x[rows], weights=self.weights[rows], counts=counts, neighbors=None)
+
+
+class _Terms(NamedTuple):
+    """What `WeightModel.combine` reads, all as tensors or all as arrays."""
+
+    trend: Any
+    amplitude: Any
+    tilt: Any
+    nuggets: Any
+    group_of: Any
+    noise: Any
 
 
 def tilt_features(unit: Tensor) -> Tensor:
@@ -233,16 +356,6 @@ def tilt_features(unit: Tensor) -> Tensor:
 def _tilted(unit: Any, tilt: Any) -> Any:
     offset = unit.clip(0, 1) - 0.5
     return math.e ** (tilt[0] + (offset[:, :, None] * (tilt[1:-1] + offset[:, :, None] * tilt[-1])).sum(1))
-
-
-def _combine(unit: Any, parts: tuple[Any, ...], noise: bool, terms: tuple[Any, ...]) -> tuple[Any, Any]:
-    """Means and variances from their parts, on tensors or arrays alike."""
-    (mean, estimated, share), (trend, amplitude, tilt, nuggets, group_of) = parts, terms
-    if trend is not None:
-        mean = mean + trend[0] + unit @ trend[1:]
-    share = share + nuggets if noise else share
-    share = share if tilt is None else share * _tilted(unit, tilt)
-    return mean, (estimated if amplitude is None else amplitude) * share[:, group_of]
 
 
 def _report(jitter: np.ndarray) -> None:

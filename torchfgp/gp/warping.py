@@ -5,7 +5,7 @@ upper end instead, and zero changes nothing. Past the stretched end the map is r
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,8 +18,11 @@ from torchfgp.gp.group import Group
 
 _BENDS = np.arange(2.0, 15.5, 0.5)
 _WIDEST_GAP = 0.25  # the share of a warped input that its three outermost values may take up
-_PRIOR_SD, _SLIGHT = 2.0, 0.1
-_STEP, _FAINT = 1e-5, 1e-12
+_PRIOR_SD = 2.0  # of a bend about the one that evens out the design
+_SLIGHT = 0.1  # a smaller bend is dropped
+_STEP = 1e-5  # of a bend, for its finite difference
+_FAINT = 1e-12
+_GRID = 2.0**28
 
 
 def warp(unit: Any, bends: Any) -> Any:
@@ -38,19 +41,37 @@ def unwarp(bent: Tensor, bends: Tensor) -> Tensor:
     return torch.where(bends == 0, bent, torch.where(bends < 0, 1 - unit, unit))
 
 
-def supported_bends(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The least and greatest bends (d,) that runs (n, d) can support, and those that even out a skewed design."""
-    low, high, even = np.zeros((3, unit.shape[1]))
-    for axis, column in enumerate(unit.T):
-        levels = np.unique(column)
-        if len(levels) < 3:
-            continue
-        for limit, sign, gap in ((high, 1, levels[2]), (low, -1, 1 - levels[-3])):
-            limit[axis] = sign * _BENDS[warp(gap, _BENDS) <= _WIDEST_GAP].max(initial=_BENDS[0])
-        middle = np.median(levels)
-        if len(levels) >= 10 and abs(middle - 0.5) > 0.25:
-            even[axis] = np.round(2 * np.log((1 - middle) / middle), 1)
-    return low, high, np.clip(even, low, high)
+def rounded_for_bends(unit: Tensor, bends: np.ndarray) -> Tensor:
+    """Runs (n, d) rounded to a fine grid, which is finer still where the bends (d,) stretch them."""
+    if not bends.any():
+        return (unit * _GRID).round() / _GRID
+    bent = unit.new_tensor(bends)
+    return unwarp((warp(unit, bent) * _GRID).round() / _GRID, bent)
+
+
+class BendLimits(NamedTuple):
+    """The least and greatest bends (d,) that a design can support, and those that even it out."""
+
+    low: np.ndarray
+    high: np.ndarray
+    even: np.ndarray
+
+    @classmethod
+    def of(cls, unit: np.ndarray, even: np.ndarray, logarithmic: np.ndarray) -> "BendLimits":
+        """For runs (n, d) that the bends `even` (d,) even out. A `logarithmic` input (d,) supports its own."""
+        low, high = np.zeros((2, unit.shape[1]))
+        for axis, column in enumerate(unit.T):
+            levels = np.unique(column)
+            if len(levels) >= 3:
+                high[axis] = _greatest_bend(levels[2])
+                low[axis] = -_greatest_bend(1 - levels[-3])
+        low = np.where(logarithmic, np.minimum(low, even), low)
+        high = np.where(logarithmic, np.maximum(high, even), high)
+        return cls(low, high, np.clip(even, low, high))
+
+
+def _greatest_bend(third_value: float) -> float:
+    return float(_BENDS[warp(third_value, _BENDS) <= _WIDEST_GAP].max(initial=_BENDS[0]))
 
 
 def fit_bends(
@@ -58,7 +79,7 @@ def fit_bends(
     group: Group,
     rows: Tensor,
     bends: np.ndarray,
-    limits: tuple[np.ndarray, ...],
+    limits: BendLimits,
     evaluations: int,
 ) -> tuple[Group, np.ndarray, float]:
     """Improve a group and the bends (d,) together.
@@ -68,7 +89,7 @@ def fit_bends(
         group: The group to start from.
         rows: Its targets' neighbours (T, m), which are held fixed.
         bends: The bends to start from.
-        limits: From `supported_bends`.
+        limits: Those of the design.
         evaluations: Most evaluations of the score.
 
     Returns:
@@ -87,8 +108,8 @@ def fit_bends(
         padded = np.c_[logs[:, :d], logs[:, :d] + np.log(_FAINT), logs[:, d:]]
         value, gradient, each = both.score(with_parameters([own], padded), padded, rows)
         penalty, slope = problem.penalty([own], logs)
-        value = value + penalty + 0.5 * precision * ((bent - limits[2]) ** 2).sum()
-        return value, gradient @ chain + np.c_[slope, precision * (bent - limits[2])[None]], each @ chain
+        value = value + penalty + 0.5 * precision * ((bent - limits.even) ** 2).sum()
+        return value, gradient @ chain + np.c_[slope, precision * (bent - limits.even)[None]], each @ chain
 
     chain, axes = np.zeros((2 * d + 1, 2 * d + 1)), np.arange(d)  # from the padded parameters to ours
     chain[axes, axes], chain[-1, d] = 1, 1

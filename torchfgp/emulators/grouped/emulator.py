@@ -1,43 +1,50 @@
 """The emulator: outputs as weights on a basis, and a Gaussian process for each group of weights."""
 
 import dataclasses
-import math
-import numbers
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
-from torchfgp._checks import require_choice, require_count, require_device
-from torchfgp._parallel import require_executor
+from torchfgp._checks import require_count
 from torchfgp._storage import stored
-from torchfgp._types import Device
-from torchfgp.bases.pca import PCA
+from torchfgp._types import ArrayLike, Device, Executor, KernelName, StationaryKernel
+from torchfgp.bases import PCA, BSpline, ThinPlate
 from torchfgp.bases.singular_values import SingularValuePCA
 from torchfgp.emulators.base import BaseEmulator
-from torchfgp.emulators.grouped.fitting import Fit
+from torchfgp.emulators.grouped import fitting
+from torchfgp.emulators.grouped.fitting import Fitted
+from torchfgp.emulators.grouped.options import (
+    Backend,
+    Effort,
+    Estimator,
+    Grouping,
+    Intervals,
+    Options,
+    OutputTransform,
+    Scaling,
+    Search,
+)
+from torchfgp.emulators.grouped.preparation import WarmStart
 from torchfgp.emulators.grouped.updating import updated
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.emulators.queries import moments_in_blocks
 from torchfgp.emulators.summary import Summary
+from torchfgp.ensemble.design import Design, design_of
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reading import Ensemble, read_ensemble, read_new_runs, read_remembered
 from torchfgp.ensemble.runs import Runs
-from torchfgp.ensemble.scaling import SCALINGS
-from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import InputError
-from torchfgp.gp import Group, WeightModel, kernels
-from torchfgp.gp.model import BACKENDS
-from torchfgp.neighbors import SEARCHES
-
-GROUPINGS = ("auto", "shared", "components", "windows", "separate")
+from torchfgp.gp import Group, SubsetEstimator, VecchiaEstimator, WeightModel
 
 
 @stored("emulators.Emulator")
 class Emulator(BaseEmulator):
     """A Gaussian-process emulator of a simulator that returns a number, a vector, a curve or a field.
 
-    With no options it chooses everything by leave-one-out prediction; each option fixes one choice.
+    With no options it chooses everything by how well it predicts held-out runs; each option fixes one choice.
 
     Args:
         basis: A `bases.PCA`, `bases.ThinPlate` or `bases.BSpline`, or your own functions (R, *shape). The default is a
@@ -47,7 +54,7 @@ class Emulator(BaseEmulator):
             group. "separate": every weight is on its own.
         windows: How many windows; it implies `groups="windows"`.
         kernel: "gaussian", "matern12", "matern32", "matern52", "matern72", or a stationary GPyTorch kernel, which runs
-            on the torch path, on inputs divided by their ranges, with its own parameters as they are.
+            on the torch path, on inputs divided by their ranges. A copy of it is trained, with its priors.
         neighbors: Runs that each query is conditioned on, or "all" for the exact GP.
         nugget: The variance added to each run, as a share of the GP's.
         ranges: The distance along each input, in its own units, that counts as 1 in the kernel. Ranges mean
@@ -60,10 +67,15 @@ class Emulator(BaseEmulator):
         transform: "log", "log1p", "asinh", "logit", or a pair (forward, inverse) of monotone functions of tensors.
         intervals: "calibrated" rescales variances to cover held-out errors; "model" keeps the GP's own.
         search: "tree", "faiss" and "torch" are exact and agree; "approximate" is a FAISS inverted-file index.
-        backend: "torch" turns the CPU fast path off.
+        backend: "torch" runs what a GPU runs: GPyTorch, FAISS and batched torch, without the compiled CPU kernels.
         seed: Seeds every random choice.
         device: Where to compute; by default where the data are.
         executor: A Dask `Client` or `concurrent.futures` executor, for basis blocks, group fits and predictions.
+        effort: "auto" puts a neural network under the GP where a short pilot shows that it pays. "quick" never tries
+            one, and "thorough" spends minutes on it.
+        categorical: Inputs, by name or position, whose numbers are levels. Text, category and boolean columns are too.
+        integer: Inputs that take only whole numbers.
+        missing: A number that stands for NaN in the outputs, such as -9999.
 
     Attributes:
         inputs_: The inputs' names and ranges.
@@ -77,70 +89,75 @@ class Emulator(BaseEmulator):
     """
 
     abilities = frozenset({"ensemble", "weights", "gaussian_process"})
-    _learned = ("inputs_", "outputs_", "model_", "runs_", "projector_", "start_", "summary_")
+    _learned = Fitted._fields
     inputs_: InputSpace
     outputs_: OutputSpace
     model_: WeightModel
     runs_: Runs
-    projector_: Tensor  # (R, D): weights = (outputs - mean) @ projector_.T
-    start_: Group  # where a warm start begins
+    projector_: Tensor
+    start_: Group
     summary_: Summary
 
     def __init__(
         self,
         *,
-        basis: Any = None,
-        groups: str = "auto",
+        basis: PCA | ThinPlate | BSpline | ArrayLike | None = None,
+        groups: Grouping = "auto",
         windows: int | None = None,
-        kernel: kernels.Kernel = "auto",
-        neighbors: int | str | None = None,
+        kernel: KernelName | Literal["auto"] | StationaryKernel = "auto",
+        neighbors: int | Literal["all"] | None = None,
         nugget: float | None = None,
-        ranges: Any = None,
+        ranges: ArrayLike | None = None,
         warp: bool = True,
-        estimator: Any = None,
-        scaling: str = "auto",
-        transform: Any = None,
-        intervals: str = "calibrated",
-        search: str = "auto",
-        backend: str = "auto",
+        estimator: Estimator | None = None,
+        scaling: Scaling = "auto",
+        transform: OutputTransform | None = None,
+        intervals: Intervals = "calibrated",
+        search: Search = "auto",
+        backend: Backend = "auto",
         seed: int = 0,
         device: Device = None,
-        executor: Any = None,
+        executor: Executor | None = None,
+        effort: Effort = "auto",
+        categorical: Sequence[str | int] | None = None,
+        integer: Sequence[str | int] | None = None,
+        missing: float | None = None,
     ) -> None:
-        self.basis, self.ranges, self.estimator, self.transform = basis, ranges, estimator, transform
-        self.groups = require_choice(groups, "groups", GROUPINGS)
-        self.windows = None if windows is None else require_count(windows, "windows")
-        self.kernel = kernel if kernel == "auto" else kernels.require_kernel(kernel)
-        self.neighbors: Any = neighbors if neighbors in (None, "all") else require_count(neighbors, "neighbors")
-        self.nugget, self.warp = nugget, warp
-        self.scaling = require_choice(scaling, "scaling", SCALINGS)
-        self.intervals = require_choice(intervals, "intervals", ("calibrated", "model"))
-        self.search, self.backend = (
-            require_choice(search, "search", SEARCHES),
-            require_choice(backend, "backend", BACKENDS),
-        )
-        self.seed, self.device, self.executor = (
-            require_count(seed, "seed", 0),
-            require_device(device),
-            require_executor(executor),
-        )
-        self._check_together()
+        self.basis = basis
+        self.groups = groups
+        self.windows = windows
+        self.kernel = kernel
+        self.neighbors = neighbors
+        self.nugget = nugget
+        self.ranges = ranges
+        self.warp = warp
+        self.estimator = estimator
+        self.scaling = scaling
+        self.transform = transform
+        self.intervals = intervals
+        self.search = search
+        self.backend = backend
+        self.seed = seed
+        self.device = device
+        self.executor = executor
+        self.effort = effort
+        self.categorical = categorical
+        self.integer = integer
+        self.missing = missing
+        vars(self).update(vars(self._options))  # checked, and in their plain forms
 
-    def _check_together(self) -> None:
-        if self.warp not in (True, False):
-            raise InputError(f"warp must be True or False, not {self.warp!r}")
-        if self.transform is not None:
-            Transform(self.transform)
-        if self.nugget is not None and not (isinstance(self.nugget, numbers.Real) and 0 <= self.nugget < math.inf):
-            raise InputError(f"nugget must be a number of at least 0, or None to estimate it, not {self.nugget!r}")
-        if self.estimator is not None and not hasattr(self.estimator, "fit"):
-            raise InputError(f"estimator={self.estimator!r} is not an estimator; use Emulator.flagp or .scaled_vecchia")
-        if isinstance(self.basis, str | numbers.Number):
-            raise InputError(f"basis={self.basis!r} is not a basis; use bases.PCA(components=8), or an array")
-        if self.windows and self.groups not in ("auto", "windows"):
-            raise InputError(f"windows={self.windows} contradicts groups={self.groups!r}; leave one of them out")
-        if (self.windows or self.groups == "windows") and not isinstance(self.basis, PCA | None):
-            raise InputError("each window gets its own PCA, so windows cannot take another basis; use groups='shared'")
+    @property
+    def _options(self) -> Options:
+        return Options.read({field.name: getattr(self, field.name) for field in dataclasses.fields(Options)})
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(*(getattr(self, name) for name in Fitted._fields))
+
+    @property
+    def design_(self) -> Design:
+        """How the runs are laid out. Like the insides of `model_`, it may change between releases."""
+        return design_of(self.inputs_, self.runs_)
 
     @classmethod
     def flagp(
@@ -151,7 +168,7 @@ class Emulator(BaseEmulator):
         neighbors: int = 50,
         subset: int = 256,
         replicates: int = 1,
-        sampling: str = "stratified",
+        sampling: Literal["stratified", "blhs", "random"] = "stratified",
         nugget: float | None = 1e-7,
         **options: Any,
     ) -> Self:
@@ -167,8 +184,6 @@ class Emulator(BaseEmulator):
             nugget: The nugget, or None to estimate it.
             options: Any other option of `Emulator`.
         """
-        from torchfgp.gp.estimation.subsets import SubsetEstimator
-
         paper: dict[str, Any] = {"groups": "separate", "kernel": "gaussian", "scaling": "overall", "intervals": "model"}
         paper |= {"basis": _truncated(components, variance, 0.99)}
         estimator = SubsetEstimator(subset=subset, replicates=replicates, sampling=sampling)
@@ -183,7 +198,7 @@ class Emulator(BaseEmulator):
         variance: float | None = None,
         fit_neighbors: int = 50,
         subsample: int | None = 3000,
-        trend: str = "constant",
+        trend: Literal["zero", "constant", "linear"] = "constant",
         iterations: int = 40,
         inert_range: float | None = 1e3,
         correct_variance: bool = True,
@@ -203,8 +218,6 @@ class Emulator(BaseEmulator):
             correct_variance: Rescale the variance to the best log score of leave-one-out predictions.
             options: Any other option of `Emulator`.
         """
-        from torchfgp.gp.estimation.vecchia import VecchiaEstimator
-
         paper: dict[str, Any] = {"groups": "separate", "kernel": "matern72", "scaling": "overall", "intervals": "model"}
         paper |= {"basis": _truncated(components, variance, 0.9999)}
         fit_neighbors = require_count(fit_neighbors, "fit_neighbors")
@@ -220,77 +233,135 @@ class Emulator(BaseEmulator):
             nugget: The nugget, or None to estimate it.
             options: Any other option of `Emulator`.
         """
-        from torchfgp.gp.estimation.subsets import SubsetEstimator
-
         paper: dict[str, Any] = {"groups": "separate", "kernel": "gaussian", "scaling": "overall", "intervals": "model"}
         paper |= {"basis": SingularValuePCA(threshold=threshold), "estimator": SubsetEstimator(subset=2**31)}
         return cls(neighbors="all", nugget=nugget, **paper | options)
 
-    def fit(self, x: Any, y: Any, coords: Any = None, *, warm_start: bool = False) -> Self:
+    def fit(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        coords: ArrayLike | None = None,
+        *,
+        warm_start: bool = False,
+        sd: ArrayLike | None = None,
+    ) -> Self:
         """Learn from an ensemble, forgetting any earlier fit. After Ctrl-C the emulator holds the best model so far.
 
         Args:
             x: Inputs (runs, inputs). A data frame's column names are kept, and later matched.
-            y: Outputs (runs,) or (runs, *shape), with NaN where a run failed. Memory-mapped, HDF5, Zarr and Dask
-                arrays are read in blocks.
+            y: Outputs (runs,) or (runs, *shape), with NaN where a run failed. An xarray object brings its axes, and
+                run ids pair its rows with those of `x`. Memory-mapped, HDF5, Zarr and Dask arrays are read in blocks.
             coords: Where the outputs lie: (outputs,), (outputs, dimensions), or a tuple of axes.
             warm_start: Start the search for hyperparameters from the last fit's.
+            sd: The known noise in `y`: a number, one for each run, or one for each value.
+
+        Returns:
+            The emulator itself.
+
+        Example:
+            >>> x, y = torchfgp.simulators.cosine.ensemble(100)
+            >>> emulator = Emulator().fit(x, y, coords=torchfgp.simulators.cosine.coords)
         """
-        previous = (self.start_, self.inputs_) if warm_start and "start_" in vars(self) else None
-        return self._learn(Fit(self, x, y, coords, previous))
+        options = self._options
+        data = read_ensemble(
+            x,
+            y,
+            coords=coords,
+            sd=sd,
+            categorical=options.categorical,
+            integer=options.integer,
+            missing=options.missing,
+            transform=options.transform,
+            device=options.device,
+            executor=options.executor,
+        )
+        return self._learn(data, warm_start and "start_" in vars(self))
 
     def predict(
-        self, x: Any, coords: Any = None, *, neighbors: int | None = None, noise: bool = True, joint: bool = False
+        self,
+        x: ArrayLike,
+        coords: ArrayLike | None = None,
+        *,
+        neighbors: int | None = None,
+        noise: bool = True,
+        joint: bool = False,
     ) -> Prediction:
-        """Predict at inputs (queries, inputs). The result is differentiable if `x` requires gradients.
+        """Predict at new inputs, with a warning for any that lie far from the runs.
 
         Args:
-            x: The queries.
+            x: The queries (queries, inputs).
             coords: Other points of the output domain to predict at.
             neighbors: Another neighbour count than the fit's.
-            noise: True predicts a new run; False predicts the mean over the simulator's noise, without the nugget.
+            noise: True predicts a new run; False predicts the mean over the simulator's noise.
             joint: Correlate samples across the queries, as along a path of inputs.
+
+        Returns:
+            Means, variances, intervals and samples. They are differentiable if `x` requires gradients.
+
+        Example:
+            >>> low, high = emulator.predict([[0.5, 0.3, 0.6]]).interval(0.95)
         """
-        unit, outputs, model = self.inputs_.queries(x), self.outputs_.at(coords), self.model_
+        model = self.model_
+        points = self.inputs_.read(x)
+        unit = self.inputs_.place(points)
+        self.design_.warn_far(points, "x")
+        outputs = self.outputs_.at(coords)
         neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
-        if not noise and self.summary_.noise_sd:
+        local = None
+        if not noise and self.summary_.noise_sd:  # what the basis leaves out is then noise too
             outputs = dataclasses.replace(outputs, residual_variance=torch.zeros_like(outputs.mean))
+        elif model.noise is not None and model.noise.shape is not None and outputs.residual_variance.any():
+            local = outputs.mean, outputs.basis, model.noise_factor(unit)[:, None] * outputs.residual_variance
         if joint:
             from torchfgp.gp.solvers.joint import joint_moments
 
             mean, variance, correlate = joint_moments(model, unit, neighbors, noise=noise)
-            return Prediction(outputs, mean, variance, joint=correlate)
+            return Prediction(outputs, mean, variance, local=local, joint=correlate)
         moments = moments_in_blocks(model, unit, len(model.groups), self.executor, neighbors=neighbors, noise=noise)
-        return Prediction(outputs, *moments)
+        return Prediction(outputs, *moments, local=local)
 
-    def update(self, x: Any, y: Any) -> Self:
-        """Add runs (runs, inputs) and their outputs, keeping the basis and the hyperparameters."""
+    def update(self, x: ArrayLike, y: ArrayLike, *, sd: ArrayLike | None = None) -> Self:
+        """Add runs, keeping the basis and the hyperparameters.
+
+        Args:
+            x: Their inputs (runs, inputs).
+            y: Their outputs (runs, *shape).
+            sd: Their known noise, if the fit was given that.
+
+        Returns:
+            The emulator itself.
+
+        Example:
+            >>> emulator.update(*torchfgp.simulators.cosine.ensemble(20, seed=1))
+        """
         with torch.no_grad():
-            vars(self).update(updated(self, x, y))
+            data = read_new_runs(self.inputs_, self.outputs_, x, y, sd=sd)
+            vars(self).update(updated(self._fitted, self._options, data)._asdict())
         return self
 
     def refit(self) -> Self:
-        """Fit again to every run so far, starting from the present hyperparameters."""
-        runs, outputs = self.runs_, self.outputs_
-        if not runs.whole:
+        """Fit again to every run so far, starting from the present hyperparameters. Returns the emulator itself."""
+        if not self.runs_.whole:
             raise InputError(
                 "this ensemble is too large to be remembered; call fit(x, y, warm_start=True) with all runs"
             )
-        fit = Fit(self, runs.x, runs.y.reshape(-1, *outputs.shape), outputs.coords, (self.start_, self.inputs_))
-        fit.inherit(self.inputs_.names, outputs.names, runs)
-        return self._learn(fit)
+        data = read_remembered(self.inputs_, self.outputs_, self.runs_, device=self.device, executor=self.executor)
+        return self._learn(data, True)
 
-    def _learn(self, fit: Fit) -> Self:
+    def _learn(self, data: Ensemble, warm: bool) -> Self:
+        previous = WarmStart(self.start_, self.inputs_.bends) if warm else None
         with torch.no_grad():
-            vars(self).update(fit.run())
-        if fit.interrupted:
+            fitted, interrupted = fitting.fit(self._options, data, previous)
+        vars(self).update(fitted._asdict())
+        if interrupted:
             raise KeyboardInterrupt
         return self
 
     def summary(self) -> Summary:
-        """What the fit chose, each input's relevance, and the cross-validated error and coverage."""
+        """What the fit found and chose, each input's relevance, and the error and coverage on held-out runs."""
         return self.summary_
 
 
-def _truncated(components: int | None, variance: float | None, usual: float) -> Any:
+def _truncated(components: int | None, variance: float | None, usual: float) -> PCA:
     return PCA(components, usual if components is None and variance is None else variance)

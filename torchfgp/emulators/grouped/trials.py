@@ -1,7 +1,9 @@
 """The ground on which rival models race: which runs are scored, which judge, and which are held out."""
 
 import dataclasses
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,92 +11,187 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator
 from torchfgp.emulators.grouped.layouts import Layout
+from torchfgp.ensemble import holdout
+from torchfgp.ensemble.design import Design
 from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.estimation.leave_one_out import Conditionals
-from torchfgp.gp.warping import fit_bends, supported_bends, warp
+from torchfgp.gp.left_out import Mates, search_apart
+from torchfgp.gp.warping import BendLimits, fit_bends, rounded_for_bends, warp
 from torchfgp.neighbors import NeighborIndex
 
-ALWAYS_EXACT = 1024
+ALWAYS_EXACT = 1024  # runs up to which every prediction uses all of them
 RACE_NEIGHBORS = 28
-_FEW_TARGETS, _TARGETS, _POOL, _RACE_RUNS = 320, 600, 8000, 2**17
+_RACE_NEIGHBORS_APART = 60  # in a design with levels, they must span several levels of each input
+_FEW_TARGETS = 320
+_TARGETS = 600
+_POOL = 8000  # runs from which targets and judges are drawn
+_RACE_RUNS = 2**17  # an ensemble of more than twice this races on a part of itself
+_RUNS_TO_SPARE_SOME = 2400  # from here on, some runs are kept for the assessment alone
+_MOST_SPARED = 2000
+_CROWD_WEIGHT = 0.5  # of all the runs that only add to a cluster, beside those that stand for one
+_ROUGH_TOLERANCE = 2e-3
+_TOLERANCE = 1e-3
 
 
 class Sample(NamedTuple):
+    """T cases of `holdout`."""
+
     rows: Tensor  # (T,)
     importance: np.ndarray  # (T,), how many runs each stands for
+    mates: Mates | None = None
+
+    def thinned(self, most: int) -> "Sample":
+        """At most so many of them."""
+        some = slice(None, None, -(-len(self.rows) // most))
+        mates = None if self.mates is None else self.mates.only(some)
+        return Sample(self.rows[some].clone(), self.importance[some], mates)
 
 
+@dataclass(frozen=True, eq=False)
 class Trials:
-    """Fits and scores groups on a sample of the runs. A very large ensemble races on a part of itself.
-
-    Args:
-        whole: The estimation problem on all distinct runs, with the scores as weights; its targets are ignored.
-        bends: The inputs' first bends (d,); None evens out those of a skewed design.
-        seed: Seeds the samples.
+    """Fits groups to the targets, and scores them on the judges.
 
     Attributes:
-        held_out: Runs that are never scored; none, in a small ensemble.
-        partial: Whether only a part of the runs is in use.
+        runs: The estimation problem on the distinct runs in use, not yet warped, with the scores as its weights.
+        bends: How the inputs are warped (c,).
+        pool: The cases from which targets and judges are drawn.
+        spared: Runs that are never scored, so that they can assess the winner; none, in a small ensemble.
+        steps: From `holdout.block_steps`, for a design with several splits.
+        whole: The trials on all runs, if these use only a part.
     """
 
-    def __init__(self, whole: Conditionals, bends: np.ndarray | None, seed: int) -> None:
-        n, self._rng = len(whole.x), generator(seed, 3)
-        order = torch.from_numpy(self._rng.permutation(n)).to(whole.x.device)
-        unscored = min(2000, n // 3) if n >= 2400 else 0
-        self.held_out, self._order = order[n - unscored :], order[: n - unscored]
+    runs: Conditionals
+    design: Design
+    bends: np.ndarray
+    limits: BendLimits
+    pool: Sample
+    targets: Sample
+    judges: Sample
+    spared: Tensor
+    steps: list[tuple[np.ndarray, np.ndarray]]
+    seed: int
+    whole: "Trials | None" = None
+    cache: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of(cls, runs: Conditionals, design: Design, limits: BendLimits, bends: np.ndarray, seed: int) -> "Trials":
+        """The first trials of all distinct runs, whose targets are not yet weighted."""
+        count = len(runs.x)
+        order = holdout.shuffled_blocks(design, generator(seed, 3))
+        spared = _spared_count(design)
+        scored = (
+            generator(seed, 5).permutation(order[: count - spared]) if design.has_mates else order[: count - spared]
+        )
+        ordered = count <= ALWAYS_EXACT and (design.has_clusters or not design.has_mates)
         # Rounded inputs are the same bits in any units, and so is every decision that follows from them.
-        self.whole = dataclasses.replace(whole, x=(whole.x * 2.0**28).round() / 2.0**28, ordered=n <= ALWAYS_EXACT)
-        self._limits = supported_bends(as_numpy(self.whole.x[order[:_POOL]]))
-        self.bends = self._limits[2] if bends is None else bends
-        self.use_runs(partial=n > 2 * _RACE_RUNS)
+        runs = dataclasses.replace(runs, x=rounded_for_bends(runs.x, limits.even), ordered=ordered)
+        pool = sample_of(design, holdout.draw_cases(design, scored, _POOL), runs.x.device)
+        judges = pool if ordered else _first(pool, _TARGETS)
+        targets = _in_order(design, scored, runs.x.device) if ordered else _with_close_cases(judges)
+        steps = []
+        if len(design.splits) > 1:
+            even = warp(as_numpy(runs.x), limits.even)
+            steps = holdout.block_steps(design, even, as_numpy(design.inputs.input_of))
+        spared_rows = torch.from_numpy(order[count - spared :]).to(runs.x.device)
+        trials = cls(runs, design, bends, limits, pool, targets, judges, spared_rows, steps, seed)
+        return trials._on_part(scored[:_RACE_RUNS]) if count > 2 * _RACE_RUNS and not design.has_mates else trials
 
-    def use_runs(self, *, partial: bool) -> None:
-        """Race on a part of the runs or on all, with targets that are not yet weighted."""
-        runs, self._pool, self.partial = self.whole, self._order[:_POOL], partial
-        if partial:
-            rows = self._order[:_RACE_RUNS]
-            runs = dataclasses.replace(runs, x=runs.x[rows], looseness=runs.looseness[rows], weights=runs.weights[rows])
-            self._pool = torch.arange(_POOL, device=rows.device)
-        first = self._pool if runs.ordered else self._pool[:_TARGETS]
-        self._runs, self.targets = runs, Sample(first, np.ones(len(first)))
-        self.judges = self.targets
-        self._mixed: tuple[Layout | None, Tensor] = None, runs.weights
-        self.bend(self.bends)
+    def _on_part(self, chosen: np.ndarray) -> "Trials":
+        runs, rows = self.runs, torch.from_numpy(chosen).to(self.runs.x.device)
+        part = dataclasses.replace(runs, x=runs.x[rows], looseness=runs.looseness[rows], weights=runs.weights[rows])
+        pool = Sample(torch.arange(_POOL, device=rows.device), np.ones(_POOL))
+        first = _first(pool, _TARGETS)
+        return dataclasses.replace(self, runs=part, pool=pool, targets=first, judges=first, whole=self, cache={})
 
-    def bend(self, bends: np.ndarray) -> None:
-        """Warp the inputs from now on."""
-        self.bends, self._x = bends, self.warped(bends)
-        self._last_index: NeighborIndex | None = None
+    def on_all_runs(self) -> "Trials":
+        """The same trials, no longer on a part of a very large ensemble."""
+        return self if self.whole is None else self.whole.bent(self.bends)
 
-    def warped(self, bends: np.ndarray) -> Tensor:
-        """The runs (n, d) under some bends."""
-        return warp(self._runs.x, self._runs.x.new_tensor(bends)) if bends.any() else self._runs.x
+    def bent(self, bends: np.ndarray) -> "Trials":
+        """The same trials with the inputs warped otherwise."""
+        return dataclasses.replace(self, bends=bends, cache={})
 
-    def problem(self, layout: Layout) -> Conditionals:
-        """The estimation problem for a layout's weights."""
-        runs, (rows, importance) = self._runs, self.targets
-        if self._mixed[0] is not layout:
-            self._mixed = layout, _rounded_weights(runs.weights, layout)
-        noise = None if runs.noise is None else runs.noise @ layout.mixing
+    @property
+    def race_neighbors(self) -> int:
+        """How many neighbours rivals are compared with."""
+        return _RACE_NEIGHBORS_APART if self.steps else RACE_NEIGHBORS
+
+    @property
+    def independent_runs(self) -> int:
+        """How many runs say something new about the hyperparameters: a setting or a cluster counts once."""
+        return min((split.blocks for split in self.design.tested if not split.by_level), default=len(self.design.x))
+
+    @property
+    def independent_targets(self) -> int:
+        return min(self.independent_runs, len(self.targets.rows))
+
+    def folds_of(self, sample: Sample, count: int) -> np.ndarray:
+        """Each case's fold (T,). Mates share theirs."""
+        if not self.design.has_mates:
+            return np.arange(len(sample.rows)) % count
+        blocks = np.stack([split.block for split in self.design.tested])
+        split = 0 if sample.mates is None else as_numpy(sample.mates.split) % len(blocks)
+        return (blocks[split, as_numpy(sample.rows)] + split) % count
+
+    @cached_property
+    def x(self) -> Tensor:
+        """The warped runs (n, c)."""
+        return warp(self.runs.x, self.runs.x.new_tensor(self.bends)) if self.bends.any() else self.runs.x
+
+    def problem(self, layout: Layout, rough: bool = False) -> Conditionals:
+        """The estimation problem for a layout's weights; with `rough`, on fewer targets."""
+        runs, targets = self.runs, self._targets(rough)
+        if self.cache.get("layout") is not layout:
+            self.cache.update(layout=layout, weights=_rounded_weights(runs.weights, layout))
         return dataclasses.replace(
-            runs, x=self._x, weights=self._mixed[1], noise=noise, targets=rows, importance=importance
+            runs,
+            x=self.x,
+            weights=self.cache["weights"],
+            noise=None if runs.noise is None else runs.noise @ layout.mixing,
+            targets=targets.rows,
+            importance=targets.importance,
+            order=self.targets.rows,
         )
 
-    def neighbors(
-        self, layout: Layout, groups: list[Group], count: int = RACE_NEIGHBORS, rough: bool = False
-    ) -> Tensor:
-        """The targets' neighbours (G, T, m); with `rough`, those of fewer targets."""
-        return self._problem(layout, rough).neighbors(groups, count, self._index(groups))
+    def _targets(self, rough: bool) -> Sample:
+        return self.targets.thinned(_FEW_TARGETS) if rough else self.targets
 
-    def _index(self, groups: list[Group]) -> NeighborIndex | None:
-        """The groups' index, kept because a winner is searched several times; None in a small ensemble."""
-        if self.whole.ordered:
+    def neighbors(self, layout: Layout, groups: list[Group], count: int | None = None, rough: bool = False) -> Tensor:
+        """The targets' neighbours (G, T, m)."""
+        count = count or self.race_neighbors
+        if self.runs.ordered:
+            return self.problem(layout, rough).neighbors(groups, count)
+        return self.neighbors_apart(groups, self._targets(rough), count)
+
+    def neighbors_apart(self, groups: list[Group], sample: Sample, count: int) -> Tensor:
+        """The neighbours (G, T, m) of any cases, among all the runs that are not their mates."""
+        index, count = self._index(groups), min(count, len(self.x) - 1)
+        if sample.mates is None:
+            return index.search(self.x[sample.rows], count, exclude=sample.rows).int()
+        return search_apart(index, sample.rows, count, sample.mates).int()
+
+    def search_scales(self, groups: list[Group]) -> Tensor | None:
+        """The scales (G, c) under which one block of each split is as far from the next as in any other.
+
+        Otherwise all of a query's neighbours would lie along the most finely sampled input.
+        """
+        if not self.steps:
             return None
-        scales = torch.stack([group.scales for group in groups])
-        if self._last_index is None or not self._last_index.scales.equal(scales):
-            self._last_index = None  # frees its memory first
-            self._last_index = NeighborIndex(self._x, scales, self.whole.search)
-        return self._last_index
+        scales = np.stack([as_numpy(group.scales) for group in groups])
+        even = np.zeros_like(scales)
+        for columns, squares in self.steps:
+            step = np.sqrt(np.median((squares @ scales.T**2).min(1), 0))  # (G,)
+            even += scales * columns / np.where(step > 0, step, np.inf)[:, None]
+        return groups[0].scales.new_tensor(even)
+
+    def _index(self, groups: list[Group]) -> NeighborIndex:
+        """The groups' index, kept because a winner is searched several times."""
+        scales = self.search_scales(groups)
+        scales = torch.stack([group.scales for group in groups]) if scales is None else scales
+        if "index" not in self.cache or not self.cache["index"].scales.equal(scales):
+            self.cache.pop("index", None)  # frees its memory first
+            self.cache["index"] = NeighborIndex(self.x, scales, self.runs.search, self.runs.backend)
+        return self.cache["index"]
 
     def fit(
         self,
@@ -108,61 +205,121 @@ class Trials:
     ) -> tuple[list[Group], np.ndarray]:
         """Improve groups with their own neighbours, or with `rows` (G or 1, T, m). Returns them and their scores."""
         rows = self.neighbors(layout, groups, rough=rough) if rows is None else rows.expand(len(groups), -1, -1)
-        return self._problem(layout, rough).fit(groups, rows, evaluations, 2e-3 if rough else 1e-3, exact)
-
-    def _problem(self, layout: Layout, rough: bool) -> Conditionals:
-        return self.problem(layout).thinned(_FEW_TARGETS) if rough else self.problem(layout)
+        tolerance = _ROUGH_TOLERANCE if rough else _TOLERANCE
+        return self.problem(layout, rough).fit(groups, rows, evaluations, tolerance, exact)
 
     def fit_bends(
-        self, problem: Conditionals, group: Group, evaluations: int, count: int = RACE_NEIGHBORS
-    ) -> tuple[Group, np.ndarray, float]:
-        """Improve one group and the bends together, without adopting them. Returns both, and their score."""
-        rows = problem.neighbors([group], count, self._index([group]))[0]
-        plain = dataclasses.replace(problem, x=self._runs.x)
-        return fit_bends(plain, group, rows, self.bends, self._limits, evaluations)
+        self, layout: Layout, group: Group, evaluations: int, count: int | None = None
+    ) -> tuple[Group, "Trials", float]:
+        """Improve one group and the bends together. Returns the group, the trials so bent, and their score."""
+        rows = self.neighbors(layout, [group], count)[0]
+        plain = dataclasses.replace(self.problem(layout), x=self.runs.x)
+        group, bends, score = fit_bends(plain, group, rows, self.bends, self.limits, evaluations)
+        return group, self.bent(bends), score
 
     def model(self, layout: Layout, groups: list[Group]) -> WeightModel:
-        p = self.problem(layout)
-        model = _model(p, p.weights, groups)
-        if index := self._index(groups):
-            vars(model)["index"] = index
+        """The groups' GPs on these runs."""
+        model = self._model(self.problem(layout).weights, groups)
+        if not self.runs.ordered:
+            vars(model)["index"] = self._index(groups)
         return model
 
-    def error(self, layout: Layout, model: WeightModel, neighbors: int = RACE_NEIGHBORS) -> float:
-        """The judges' leave-one-out squared error, summed over the standardised outputs."""
-        rows, importance = self.judges
-        errors = model.leave_one_out(rows, neighbors)[0] - model.weights[rows]
+    def _model(self, weights: Tensor, groups: list[Group]) -> WeightModel:
+        return WeightModel(
+            self.x,
+            weights,
+            groups,
+            counts=1 / self.runs.looseness,
+            search=self.runs.search,
+            backend=self.runs.backend,
+            search_scales=self.search_scales(groups),
+        )
+
+    def errors(self, model: WeightModel, neighbors: int | None = None) -> Tensor:
+        """A model's errors (T, R) at the judges."""
+        rows, _, mates = self.judges
+        return model.leave_one_out(rows, neighbors or self.race_neighbors, mates)[0] - model.weights[rows]
+
+    def error(self, layout: Layout, model: WeightModel, neighbors: int | None = None) -> float:
+        """The judges' mean squared error, summed over the standardised outputs."""
+        errors = self.errors(model, neighbors)
         squared = as_numpy(((errors @ layout.gram) * errors).sum(1))
-        return float(np.average(squared, weights=importance)) + float(layout.residual.sum()) + 1e-200
+        return float(np.average(squared, weights=self.judges.importance)) + float(layout.residual.sum()) + 1e-200
 
     def group_errors(self, layout: Layout, groups: list[Group], neighbors: int) -> np.ndarray:
         """The parts (G,) of `error` that some of a layout's groups make, as if windows did not overlap."""
-        p, (rows, importance) = self.problem(layout), self.judges
-        errors = []
+        weights, sizes = self.problem(layout).weights, layout.gram.diagonal()
+        parts = []
         for group in groups:  # one at a time, since exact factors are large
-            alone, weights = dataclasses.replace(group, start=0, stop=group.width), p.weights[:, group.columns]
-            model = _model(p, weights.contiguous(), [alone])
-            squared = (model.leave_one_out(rows, neighbors)[0] - weights[rows]).square()
-            errors.append(np.average(as_numpy(squared @ layout.gram.diagonal()[group.columns]), weights=importance))
-        return np.array(errors)
+            alone = dataclasses.replace(group, start=0, stop=group.width)
+            errors = self.errors(self._model(weights[:, group.columns].contiguous(), [alone]), neighbors)
+            parts.append(np.average(as_numpy(errors.square() @ sizes[group.columns]), weights=self.judges.importance))
+        return np.array(parts)
 
-    def draw(self, layout: Layout, groups: list[Group]) -> None:
-        """Draw targets and judges. Errors are heavy-tailed, so runs with large ones are favoured and weighted back."""
-        if self.whole.ordered:  # every run is already both
-            return
-        model, pool = self.model(layout, groups), self._pool
-        mean, variance = model.leave_one_out(pool, RACE_NEIGHBORS)
-        sizes = as_numpy(torch.stack([(mean - model.weights[pool]).square().sum(1), variance.sum(1)])) + 1e-200
+    def redrawn(self, layout: Layout, groups: list[Group]) -> "Trials":
+        """New targets and judges. Errors are heavy-tailed, so cases with large ones are favoured and weighted back."""
+        if self.runs.ordered or len(self.pool.rows) <= _TARGETS:  # every case is already both
+            return self
+        model, (rows, _, mates) = self.model(layout, groups), self.pool
+        mean, variance = model.leave_one_out(rows, self.race_neighbors, mates)
+        sizes = as_numpy(torch.stack([(mean - model.weights[rows]).square().sum(1), variance.sum(1)])) + 1e-200
         chance = 1 + (sizes / sizes.mean(1, keepdims=True)).sum(0)
         for _ in range(3):
             chance = np.minimum(1, chance * _TARGETS / chance.sum())
-        chance, draws = np.exp2(np.round(4 * np.log2(chance)) / 4), self._rng.random(len(pool))
-        masks = draws < chance, 1 - draws <= chance  # as few runs as possible are both
-        self.targets, self.judges = (Sample(pool[torch.from_numpy(m).to(pool.device)], 1 / chance[m]) for m in masks)
+        chance = np.exp2(np.round(4 * np.log2(chance)) / 4)  # so that rounding does not reach the draw
+        draws = generator(self.seed, 6).random(len(rows))
+        targets = _drawn(self.pool, draws < chance, chance)
+        judges = _drawn(self.pool, 1 - draws <= chance, chance)  # as few cases as possible are both
+        redrawn = dataclasses.replace(self, targets=_with_close_cases(targets), judges=judges)
+        vars(redrawn)["x"] = self.x
+        return redrawn
 
 
-def _model(p: Conditionals, weights: Tensor, groups: list[Group]) -> WeightModel:
-    return WeightModel(p.x, weights, groups, counts=1 / p.looseness, search=p.search, backend=p.backend)
+def sample_of(design: Design, cases: holdout.Cases, device: torch.device) -> Sample:
+    """Cases of equal importance."""
+    return Sample(torch.from_numpy(cases.rows).to(device), np.ones(len(cases.rows)), cases.mates(design, device))
+
+
+def _spared_count(design: Design) -> int:
+    """Sparing needs many independent blocks, which levels never are."""
+    if min(split.blocks for split in design.tested) < _RUNS_TO_SPARE_SOME:
+        return 0
+    return min(_MOST_SPARED * len(design.x) // design.tested[0].blocks, len(design.x) // 3)
+
+
+def _first(sample: Sample, count: int) -> Sample:
+    """So many of the cases, from every split."""
+    return sample.thinned(count) if sample.mates is not None else Sample(sample.rows[:count], sample.importance[:count])
+
+
+def _drawn(pool: Sample, taken: np.ndarray, chance: np.ndarray) -> Sample:
+    mask = torch.from_numpy(taken).to(pool.rows.device)
+    return Sample(pool.rows[mask], 1 / chance[taken], None if pool.mates is None else pool.mates.only(mask))
+
+
+def _in_order(design: Design, rows: np.ndarray, device: torch.device) -> Sample:
+    """Every run as a target, after those that it may be conditioned on. Twins would only repeat what is known."""
+    standing = holdout.standing_for_blocks(design)[rows]
+    leaders = rows[standing]
+    others = rows[~standing] if design.kind == "crowd" else rows[:0]
+    weight = min(1.0, _CROWD_WEIGHT * len(leaders) / max(1, len(others)))
+    importance = np.append(np.ones(len(leaders)), np.full(len(others), weight))
+    return Sample(torch.from_numpy(np.append(leaders, others)).to(device), importance)
+
+
+CLOSE = [4]
+
+
+def _with_close_cases(sample: Sample) -> Sample:
+    """Add some of the runs again with their mates in sight, since only those show how small the nugget is."""
+    if sample.mates is None or not CLOSE[0]:
+        return sample
+    blocks, split = sample.mates
+    again = slice(None, None, CLOSE[0])
+    alone = torch.arange(blocks.shape[1], device=blocks.device)
+    mates = Mates(torch.cat([blocks, alone[None]]), torch.cat([split, torch.full_like(split[again], len(blocks))]))
+    rows = torch.cat([sample.rows, sample.rows[again]])
+    return Sample(rows, np.append(sample.importance, sample.importance[again]), mates)
 
 
 def _rounded_weights(scores: Tensor, layout: Layout) -> Tensor:

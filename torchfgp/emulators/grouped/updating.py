@@ -1,72 +1,97 @@
 """Adding runs to a fitted emulator without estimating anything again."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torchfgp._checks import as_tensor
-from torchfgp.emulators.grouped.selection import LARGEST_EXACT
+from torchfgp._support import warn
+from torchfgp.emulators.grouped.fitting import Fitted
+from torchfgp.emulators.grouped.measured_noise import LEAST_FACTOR, deviations, known_variances, warn_of_repeats
+from torchfgp.emulators.grouped.options import Options
+from torchfgp.emulators.grouped.refining import LARGEST_EXACT
 from torchfgp.ensemble import missing
-from torchfgp.ensemble.inputs import match_columns
-from torchfgp.ensemble.runs import KEPT_VALUES, Ensemble, Runs, contrasts, distinct, merge, read_ensemble
-from torchfgp.errors import InputError
+from torchfgp.ensemble.reading import Ensemble
+from torchfgp.ensemble.runs import KEPT_VALUES, Runs, distinct, merge
+from torchfgp.errors import DataWarning, InputError
+from torchfgp.gp import WeightModel
 
-if TYPE_CHECKING:
-    from torchfgp.emulators.grouped.emulator import Emulator
+_NEIGHBORS_ONCE_OUTGROWN = 200
 
 
-def updated(emulator: "Emulator", x: Any, y: Any) -> dict[str, Any]:
-    """The emulator's attributes that change when runs are added."""
-    inputs, outputs, model, runs = emulator.inputs_, emulator.outputs_, emulator.model_, emulator.runs_
-    design = inputs.read(x)
-    values = as_tensor(match_columns(y, outputs.names, "y"), "y", design.device)
-    values = values[None] if len(design) == 1 and values.shape == outputs.shape else values
-    if values.shape[1:] != outputs.shape and values.shape[1:] != outputs.mean.shape:
-        raise InputError(f"y must have shape {(len(design), *outputs.shape)}, as in the fit, not {tuple(values.shape)}")
-    if (inputs.from_unit(inputs.to_unit(design)) - design).abs().gt(1e-9 * design.abs())[:, ~inputs.varying].any():
-        raise InputError("x varies an input that was constant in the fit; call fit with all the runs")
-    inputs.warn_outside(design, "x", "call refit(), or default priors and bounds will keep to the old range")
-    data = read_ensemble(design, values, transform=outputs.transform)
-    unit = torch.cat([model.x, inputs.to_unit(data.x)])
+def updated(fitted: Fitted, options: Options, data: Ensemble) -> Fitted:
+    """The fit with further runs."""
+    inputs, runs = fitted.inputs_, fitted.runs_
+    _require_same_kind(fitted, data)
+    every_x = torch.cat([data.x, data.failed_x])
+    inputs.warn_outside(every_x, "x", "call refit(), or default priors and bounds will keep to the old range")
     first, site = distinct(torch.cat([runs.sites, data.x]) * inputs.varying)
-    n, new_site = len(model.x), site[len(model.x) :]
-    if len(data.x):
-        weights = _weights(emulator, data, unit[n:])
-        counts = None if model.counts is None else torch.cat([model.counts, torch.ones_like(weights[:, 0])])
-        averages, counts = merge(torch.cat([model.weights, weights]), site, counts)
-        if not emulator.summary_.noise_sd:
-            whole = torch.from_numpy(~data.partial).to(unit.device)
-            contrasts(weights[whole], averages, counts, new_site[whole], "refit() would allow for that noise")
-        outgrown = model.neighbors is None and emulator.neighbors is None and len(first) > LARGEST_EXACT
-        model = dataclasses.replace(
-            model, x=unit[first], weights=averages, counts=counts, neighbors=200 if outgrown else model.neighbors
-        )
-    more = Runs.of(data, new_site, emulator.seed, max(0, KEPT_VALUES - runs.y.numel()))
-    failed_rows = runs.failed_rows + [len(runs.x) + len(runs.failed_rows) + row for row in more.failed_rows]
-    more = dataclasses.replace(more, kept=more.kept + len(runs.x))
-    joined = {
-        name: torch.cat([getattr(runs, name), getattr(more, name)]) for name in ("x", "site", "kept", "y", "failed_x")
-    }
+    model = _with_runs(fitted, data, first, site) if len(data.x) else fitted.model_
+    if model.neighbors is None and options.neighbors is None and len(first) > LARGEST_EXACT:
+        model = dataclasses.replace(model, neighbors=_NEIGHBORS_ONCE_OUTGROWN)
+    room = max(0, KEPT_VALUES - runs.y.numel())
+    runs = runs.joined(Runs.of(data, site[len(fitted.model_.x) :], options.seed, room))
     summary = dataclasses.replace(
-        emulator.summary_,
-        runs=len(joined["x"]),
+        fitted.summary_,
+        runs=len(runs.x),
         distinct_runs=len(first),
-        failed_rows=failed_rows,
-        partial_runs=emulator.summary_.partial_runs + int(data.partial.sum()),
+        failed_rows=runs.failed_rows,
+        partial_runs=fitted.summary_.partial_runs + int(data.partial.sum()),
         neighbors=None if model.neighbor_count() == len(first) else model.neighbors,
     )
-    return {"model_": model, "runs_": Runs(**joined, failed_rows=failed_rows), "summary_": summary}
+    return fitted._replace(model_=model, runs_=runs, summary_=summary)
 
 
-def _weights(emulator: "Emulator", data: Ensemble, unit: Tensor) -> Tensor:
+def _require_same_kind(fitted: Fitted, data: Ensemble) -> None:
+    inputs = fitted.inputs_
+    moved = (data.x - inputs.low).abs() > 1e-9 * data.x.abs()
+    if moved[:, ~inputs.varying].any():
+        raise InputError("x varies an input that was constant in the fit; call fit with all the runs")
+    if data.sd is None and fitted.runs_.sd is not None:
+        raise InputError("the fit was given each run's noise, so further runs need theirs too; pass sd=")
+    if data.sd is not None and fitted.runs_.sd is None:
+        raise InputError("sd needs a fit that was given its runs' noise too; call fit with all the runs and their sd")
+
+
+def _with_runs(fitted: Fitted, data: Ensemble, first: Tensor, site: Tensor) -> WeightModel:
+    """The model on its own n runs and N more. Those are `site` (n + N,) among the `first` distinct ones."""
+    model = fitted.model_
+    unit = fitted.inputs_.to_unit(data.x)
+    weights = _weights(fitted, data, unit)
+    counts = None
+    if model.counts is not None or model.noise is not None:
+        counts = torch.cat([1 / model.looseness, 1 / _noise_factors(fitted, data, unit)])
+    every = torch.cat([model.weights, weights])
+    if not fitted.summary_.noise_sd:
+        complete = torch.from_numpy(~data.partial).to(unit.device)
+        usable = torch.cat([complete.new_ones(len(model.x)), complete])
+        if (found := deviations(every[usable], site[usable])) is not None:
+            warn_of_repeats(len(found[1]), "refit() would allow for that noise")
+    averages, counts = merge(every, site, counts)
+    return dataclasses.replace(model, x=torch.cat([model.x, unit])[first], weights=averages, counts=counts)
+
+
+def _noise_factors(fitted: Fitted, data: Ensemble, unit: Tensor) -> Tensor:
+    """The new runs' noise variances (N,), over the average of the fit's."""
+    noise = fitted.model_.noise
+    if data.sd is None or noise is None:
+        return fitted.model_.noise_factor(unit).clamp_min(LEAST_FACTOR)
+    of_weights = (known_variances(data) * fitted.projector_.square().sum(0)).sum(1)
+    return (of_weights / noise.variance.sum()).clamp_min(LEAST_FACTOR)
+
+
+def _weights(fitted: Fitted, data: Ensemble, unit: Tensor) -> Tensor:
     """The new runs' weights (N, R), with any gaps filled from the emulator's own prediction."""
-    outputs = emulator.outputs_
+    outputs = fitted.outputs_
     centred = data.y.whole() - outputs.mean
     if data.partial.any():
+        warn(
+            f"{int(data.partial.sum())} of the new runs lack outputs, which are filled in and count as known; "
+            "refit() allows for the doubt in them",
+            DataWarning,
+        )
         rows = torch.from_numpy(data.partial).to(unit.device)
-        mean, variance = emulator.model_.moments(unit[rows])
-        floor = 1e-3 * variance.mean(0) @ outputs.basis.square() + 1e-200
+        mean, variance = fitted.model_.moments(unit[rows])
+        floor = 1e-3 * variance.mean(0) @ outputs.squared_basis + 1e-200
         centred[rows] = missing.fill(centred[rows], outputs.basis, mean, variance, outputs.residual_variance + floor)
-    return centred @ emulator.projector_.T
+    return centred @ fitted.projector_.T

@@ -93,11 +93,11 @@ class Conditionals:
         scales, points = torch.stack([group.scales for group in groups]), self.x[self.targets]
         count = min(count, len(self.x) - 1)
         if not self.ordered:
-            index = index or NeighborIndex(self.x, scales, self.search)
+            index = index or NeighborIndex(self.x, scales, self.search, self.backend)
             return index.search(points, count, exclude=self.targets).int()
         order = self.targets if self.order is None else self.order
         places = (order == self.targets[:, None]).byte().argmax(1)
-        earlier = NeighborIndex(self.x[order], scales, self.search).search(points, count, limit=places)
+        earlier = NeighborIndex(self.x[order], scales, self.search, self.backend).search(points, count, limit=places)
         return torch.where(earlier < 0, -1, order[earlier]).int()
 
     def thinned(self, most: int) -> "Conditionals":

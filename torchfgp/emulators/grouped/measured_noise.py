@@ -1,0 +1,114 @@
+"""A simulator's noise as the data give it, without any emulator: reported with each run, or shown by repeats."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfgp._checks import generator
+from torchfgp._support import warn
+from torchfgp.emulators.grouped.layouts import Decomposition
+from torchfgp.ensemble.reading import Ensemble
+from torchfgp.ensemble.runs import merge
+from torchfgp.errors import DataWarning
+
+LEAST_FACTOR = 1e-8  # of a run's noise over the average; below it a factorisation could not tell
+_DRAWS = 400
+_ROUNDING = 1e-9  # repeats that differ by less, beside the largest run, agree
+_KNOWN_DOF = 200.0  # how many draws a reported sd is taken to be worth
+
+
+class MeasuredNoise(NamedTuple):
+    """Noise in the K scores, measured at T of the distinct runs.
+
+    Attributes:
+        covariance: That of one run's scores (K, K), on average over the runs.
+        variance: That of each standardised output (D,), likewise.
+        draws: Draws (C, K) of that average noise, which inform the nugget.
+        drawn_at: The distinct runs (C,) that gave them.
+        sites: Where it was measured (T,).
+        sizes: Its variance there (T,), over the average.
+        dof: The degrees of freedom (T,) of each of those.
+        precision: The reciprocal (N,) of each run's own factor, if it is known.
+    """
+
+    covariance: Tensor
+    variance: Tensor
+    draws: Tensor
+    drawn_at: Tensor
+    sites: Tensor
+    sizes: Tensor
+    dof: Tensor
+    precision: Tensor | None = None
+
+
+def independent_outputs(covariance: Tensor) -> float:
+    """How many independent numbers a draw from a covariance (K, K) is worth, for the estimation of its size."""
+    return float(covariance.trace().square() / covariance.square().sum().clamp_min(1e-300))
+
+
+def deviations(weights: Tensor, site: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Draws (C, R) of the noise in the weights (N, R) of repeated runs, and their rows; None if all repeats agree."""
+    place = site.unique(return_inverse=True)[1]
+    averages, counts = merge(weights, place)
+    if counts is None:
+        return None
+    rows = (counts[place] > 1).nonzero()[:, 0]
+    repeats = counts[place[rows], None]
+    draws = (weights[rows] - averages[place[rows]]) * (repeats / (repeats - 1)).sqrt()
+    differ = draws.norm(dim=1) > _ROUNDING * averages.norm(dim=1).max().clamp_min(1e-300)
+    return (draws, rows) if differ.any() else None
+
+
+def noise_of_repeats(source: Decomposition, site: Tensor, complete: np.ndarray) -> MeasuredNoise | None:
+    """From repeated runs that are `complete` (N,), since filled gaps differ without any noise."""
+    if int(site.max()) + 1 == len(site) or not complete.any():
+        return None
+    usable = torch.from_numpy(complete).to(site.device)
+    found = deviations(source.scores[usable], site[usable])
+    if found is None:
+        return None
+    draws, rows = found
+    sites, place, repeats = site[usable][rows].unique(return_inverse=True, return_counts=True)
+    mass = 1 - 1 / repeats[place].double()  # a site's draws share out its degrees of freedom
+    covariance = (draws.T * mass) @ draws / mass.sum()
+    sizes = draws.new_zeros(len(sites)).index_add_(0, place, draws.square().sum(1)) / repeats / covariance.trace()
+    variance = ((covariance @ source.basis) * source.basis).sum(0) + source.residual
+    dof = (repeats - 1).double() * independent_outputs(covariance)
+    some = slice(None, None, -(-len(draws) // _DRAWS))
+    return MeasuredNoise(covariance, variance, draws[some], sites[place[some]], sites, sizes, dof)
+
+
+def warn_of_repeats(count: int, outcome: str) -> None:
+    """Say that a simulator which may have been thought deterministic is not."""
+    message = f"{count} runs share their inputs with others but have different outputs; they are averaged"
+    warn(f"{message}, and {outcome}", DataWarning)
+
+
+def known_variances(data: Ensemble) -> Tensor:
+    """The variances (N, 1 or D) that the user gave, carried through any transform by its slope."""
+    assert data.sd is not None
+    if data.transform is None:
+        return data.sd.square().nan_to_num()
+    values = data.transform.inverse(data.y.whole())
+    step = 1e-6 * data.sd
+    slope = (data.transform.forward(values + step) - data.transform.forward(values)) / step
+    return (slope * data.sd).square().nan_to_num()
+
+
+def known_noise(variances: Tensor, source: Decomposition, site: Tensor, seed: int) -> MeasuredNoise | None:
+    """From the variances (N, D) of the standardised outputs, whose errors are taken to be independent."""
+    variances = variances * (source.basis != 0).any(0)
+    variance = variances.mean(0)
+    if not variance.any():
+        return None
+    factors = (variances.sum(1) / variance.sum()).clamp_min(LEAST_FACTOR)
+    spread = source.projector * variance.sqrt()
+    covariance = spread @ spread.T
+    normals = variance.new_tensor(generator(seed, 7).standard_normal((_DRAWS, len(covariance))))
+    draws = normals / normals.square().mean(0).sqrt() * covariance.diagonal().sqrt()
+    sizes = merge(factors[:, None], site)[0][:, 0]
+    sites = torch.arange(len(sizes), device=site.device)
+    dof = torch.full_like(sizes, _KNOWN_DOF)
+    return MeasuredNoise(covariance, variance, draws, sites[:0], sites, sizes, dof, 1 / factors)
