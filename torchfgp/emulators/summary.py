@@ -43,6 +43,8 @@ class Summary:
         rmse_in_units: The median's error in the user's units, whatever the transform.
         output_sd_in_units: With a transform, the outputs' root mean variance in the user's units.
         optimism: How much larger errors were taken to be at new runs than at those that chose the hyperparameters.
+        network_weight: The weight of the neural networks under the GP, from 0 to 1.
+        network_error: The held-out RMSE with them, over that of the plain GP; None if none was tried.
     """
 
     runs: int
@@ -72,6 +74,8 @@ class Summary:
     rmse_in_units: float | None = None
     output_sd_in_units: float | None = None
     optimism: float = 1.0
+    network_weight: float = 0.0
+    network_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, as plain Python values."""
@@ -84,6 +88,14 @@ class Summary:
             return error
         in_units = f"{self.rmse_in_units:.3g}, against an output sd of {self.output_sd_in_units:.3g}"
         return f"{in_units}; on the {self.transform} scale {error}"
+
+    @property
+    def _network(self) -> str:
+        if self.network_error is None:
+            return ""
+        if not self.network_weight:
+            return "tried, and left out since it did not help"
+        return f"under the GP with weight {self.network_weight:.2f}; it cut the RMSE by {1 - self.network_error:.0%}"
 
     @property
     def _noise(self) -> str:
@@ -110,6 +122,7 @@ class Summary:
             "neighbours": "all runs (exact GP)" if self.neighbors is None else str(self.neighbors),
             "relevance": listing([f"{name} {share:.2g}" for name, share in ranked], 30),
             "warped inputs": listing([f"{name} {bend:+.1f}" for name, bend in self.bends.items()], 30),
+            "network": self._network,
             "held out": self.held_out,
             "held-out RMSE": self._error,
             "from gaps in": "; ".join(f"{name}: {part:.2g}" for name, part in self.rmse_by_input.items()),

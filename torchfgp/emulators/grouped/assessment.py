@@ -112,7 +112,7 @@ def assess(prepared: Prepared, choice: Choice, outputs: OutputSpace, projector: 
         rmse,
         _in_units(held, outputs, rmse),
         [optimism[0] * math.sqrt(part) for part in shares.by_split],
-        _noise_sd(prepared, model, held, outputs, rmse),
+        _noise_sd(prepared, choice._replace(model=model), held, outputs, rmse),
         coverage,
     )
 
@@ -251,7 +251,7 @@ def _in_units(held: _HeldOut, outputs: OutputSpace, rmse: float) -> float:
     return float(missed.square().nanmean().sqrt())
 
 
-def _noise_sd(prepared: Prepared, model: WeightModel, held: _HeldOut, outputs: OutputSpace, rmse: float) -> float:
+def _noise_sd(prepared: Prepared, choice: Choice, held: _HeldOut, outputs: OutputSpace, rmse: float) -> float:
     """The root mean variance of the simulator's noise; zero if it seems deterministic."""
     cells = len(outputs.mean) if outputs.mask is None else int((~outputs.mask).sum())
     if prepared.noise is not None:
@@ -261,7 +261,8 @@ def _noise_sd(prepared: Prepared, model: WeightModel, held: _HeldOut, outputs: O
     share = from_nuggets + float(outputs.residual_variance @ outputs.inflation) / everything
     is_sizeable = rmse > _SIZEABLE * float(held.truth.square().nanmean().sqrt())
     seems_noisy = is_sizeable and share > _NOISY_SHARE and from_nuggets > _NUGGET_SHARE
-    noisy = model.noise is not None or (seems_noisy and prepared.options.estimator is None)
+    may_be_noisy = prepared.options.estimator is None and choice.seems_noisy is not False
+    noisy = choice.model.noise is not None or (seems_noisy and may_be_noisy)
     return rmse * math.sqrt(min(1.0, share)) if noisy else 0.0
 
 

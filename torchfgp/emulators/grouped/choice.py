@@ -8,7 +8,9 @@ import torch
 
 from torchfgp._support import progress
 from torchfgp.emulators.grouped import refining, selection, varying_noise
+from torchfgp.emulators.grouped.contest import contest_for
 from torchfgp.emulators.grouped.layouts import Layout, by_windows
+from torchfgp.emulators.grouped.network.stage import Outcome, improve
 from torchfgp.emulators.grouped.optimism import Optimism, measure_optimism
 from torchfgp.emulators.grouped.preparation import Prepared, WarmStart
 from torchfgp.emulators.grouped.standing import Rules, Standing, spread
@@ -33,6 +35,8 @@ class Choice(NamedTuple):
         tried: Each grouping that was raced, with its RMSE over that of "shared".
         spared: The model's rows that had no say in the hyperparameters; None or empty is none.
         noise_shape: How the simulator's noise varies, if it does.
+        network: How networks did, if they were tried.
+        seems_noisy: With networks, whether the plain GP found noise. Their errors would pass for it.
     """
 
     inputs: InputSpace
@@ -44,6 +48,8 @@ class Choice(NamedTuple):
     spared: torch.Tensor | None = None
     optimism: Optimism = Optimism()
     noise_shape: NoiseShape | None = None
+    network: Outcome | None = None
+    seems_noisy: bool | None = None
 
 
 def by_race(prepared: Prepared) -> Choice:
@@ -58,9 +64,25 @@ def by_race(prepared: Prepared) -> Choice:
     if interrupted:
         return choice_of(prepared, standing)._replace(interrupted=True, noise_shape=shape)
     optimism = measure_optimism(standing, rules)
-    if not prepared.options.fixes_size:
-        standing = _narrowed(standing, refining.useful_widths(standing, rules))
-    return choice_of(prepared, standing)._replace(optimism=optimism, noise_shape=shape)
+    choice = choice_of(prepared, standing)
+    network, interrupted = _try_networks(prepared, standing, choice.model)
+    if network is not None and network.weight:
+        choice = choice._replace(model=network.model, seems_noisy=varying_noise.seems_noisy(standing))
+    elif not (prepared.options.fixes_size or interrupted):
+        choice = choice_of(prepared, _narrowed(standing, refining.useful_widths(standing, rules)))
+    return choice._replace(optimism=optimism, noise_shape=shape, network=network, interrupted=interrupted)
+
+
+def _try_networks(prepared: Prepared, standing: Standing, plain: WeightModel) -> tuple[Outcome | None, bool]:
+    """The best outcome of any that were tried, and whether Ctrl-C cut them short."""
+    contest = contest_for(prepared, standing, plain)
+    best = None
+    try:
+        for outcome in () if contest is None else improve(contest, prepared.options.effort, prepared.options.seed):
+            best = outcome
+    except KeyboardInterrupt:
+        return best, True
+    return best, False
 
 
 def _race(prepared: Prepared, rules: Rules) -> tuple[Standing, bool]:

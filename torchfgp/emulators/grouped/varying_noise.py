@@ -40,7 +40,7 @@ def find_shape(prepared: Prepared, standing: Standing, last: NoiseShape | None =
         some = torch.from_numpy(some_rows(np.arange(len(measured.sites)), _MOST_SIZES)).to(x.device)
         squares = measured.sizes[some]
         sizes = Sizes(x[measured.sites[some]], squares, measured.dof[some], torch.zeros_like(squares))
-    elif last is not None or measured is not None or _seems_noisy(standing):
+    elif last is not None or measured is not None or seems_noisy(standing):
         sizes = _sizes_of_errors(prepared, standing)
     else:
         return None
@@ -54,7 +54,7 @@ def _averaging_one(shape: Shape, x: Tensor) -> NoiseShape:
     return NoiseShape(shape.bumps, -float(shape.bumps(x[some]).exp().mean().log()))
 
 
-def _seems_noisy(standing: Standing) -> bool:
+def seems_noisy(standing: Standing) -> bool:
     """Whether the nugget makes up most of the variance of a held-out run."""
     trials, (layout, groups, _) = standing.trials, standing.best
     if max(group.nugget for group in groups) < _LEAST_NUGGET or not trials.runs.free[-1]:
