@@ -64,7 +64,7 @@ def spread(points: np.ndarray) -> np.ndarray:
     return np.where(high > low, (high - low) / 1.349, 1.0)
 
 
-def cholesky(covariance: np.ndarray) -> np.ndarray:
+def scale_factor(covariance: np.ndarray) -> np.ndarray:
     """Lower factors `(..., P, P)` of covariances that may be singular."""
     scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 1e-200))[..., None]
     correlation = covariance / scale / np.swapaxes(scale, -1, -2)
@@ -75,3 +75,6 @@ def covariance(points: np.ndarray) -> np.ndarray:
     """`(..., P, P)` covariances of `points (..., N, P)`."""
     centred = points - points.mean(-2, keepdims=True)
     return np.swapaxes(centred, -1, -2) @ centred / max(points.shape[-2] - 1, 1)
+
+
+cholesky = scale_factor

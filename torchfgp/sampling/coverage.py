@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, softmax
 
-from torchfgp.sampling.algorithm import cholesky, spread
+from torchfgp.sampling.algorithm import scale_factor, spread
 from torchfgp.sampling.auto.mixture import Mixture
 from torchfgp.sampling.target import Evaluator
 
@@ -49,4 +49,4 @@ def _wide_mixture(prior: np.ndarray, mean: np.ndarray, factor: np.ndarray, other
     parts += [(0.1 / len(mean), mean, scale + 24 * np.outer(axis, axis)) for axis in (axes * lengths).T]
     parts += [(0.1 / len(others), point, 2 * scale) for point in others]
     weights, means, scales = map(np.array, zip(*parts, strict=True))
-    return Mixture(weights, means, cholesky(scales))
+    return Mixture(weights, means, scale_factor(scales))

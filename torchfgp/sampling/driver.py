@@ -12,12 +12,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from torchfgp import _storage
-from torchfgp._checks import as_numpy, as_tensor, generator, require_choice, require_count, require_finite
+from torchfgp._checks import generator, require_choice, require_count
 from torchfgp._support import load_pyro, progress, sigterm_as_interrupt, warn
 from torchfgp._types import ArrayLike, FilePath
 from torchfgp.errors import FileError, InputError, TorchfgpWarning
 from torchfgp.sampling.algorithm import Algorithm, State
-from torchfgp.sampling.run import Run
+from torchfgp.sampling.run import Run, read_start
 from torchfgp.sampling.target import Evaluator, Target
 
 # Name -> (module, class, default budget in evaluations). A gradient costs many plain evaluations.
@@ -121,15 +121,6 @@ def extend(
     driver = _Driver(target, run.settings, checkpoint)
     driver.restore(dataclasses.replace(run, state=run.state | mark), name)
     return driver.finish(total, limit)
-
-
-def read_start(start: ArrayLike | Run, size: int) -> np.ndarray:
-    """The `start` argument as `(N, P)` points."""
-    points = as_tensor(start.draws if isinstance(start, Run) else start, "start")
-    if points.ndim == 0 or points.shape[-1] != size or not points.numel():
-        raise InputError(f"start must hold points of {size} parameters, (..., {size}), not {tuple(points.shape)}")
-    require_finite(points.reshape(-1, size), "start")
-    return as_numpy(points.reshape(-1, size))
 
 
 def _read_checkpoint(path: FilePath, settings: dict[str, Any]) -> Run:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchfgp.sampling.algorithm import Algorithm, State, cholesky, covariance, spread
+from torchfgp.sampling.algorithm import Algorithm, State, covariance, scale_factor, spread
 
 _REFRESH = 20  # warm-up steps between updates of the proposal covariance
 
@@ -30,7 +30,7 @@ class Metropolis(Algorithm):
             guess = np.diag((0.2 * spread(self.evaluate.draw(256, self.rng))) ** 2)
         guess = np.tile(guess, (len(powers), 1, 1, 1))
         state: State = {"warmed": 0, "accepted": 0.0, "powers": np.tile(powers[:, None], self.chains), "recent": ()}
-        state |= {"seen": 0, "factor": cholesky(guess), "scale": np.full(shape, 2.38 / self.size**0.5)}
+        state |= {"seen": 0, "factor": scale_factor(guess), "scale": np.full(shape, 2.38 / self.size**0.5)}
         state["mean"] = points.reshape(*shape, -1)
         self._place(state, state["mean"], prior.reshape(shape), likelihood.reshape(shape))
         return state
@@ -97,7 +97,7 @@ class Metropolis(Algorithm):
         weight = 3 * _REFRESH / (state["seen"] + 3 * _REFRESH + 10 * self.size**2 / self.chains)
         shift = recent.mean(-2) - state["mean"]
         update = covariance(recent) + (1 - weight) * shift[..., :, None] * shift[..., None, :]
-        factor = cholesky((1 - weight) * factor @ factor.swapaxes(-1, -2) + weight * update.mean(1, keepdims=True))
+        factor = scale_factor((1 - weight) * factor @ factor.swapaxes(-1, -2) + weight * update.mean(1, keepdims=True))
         state.update(mean=state["mean"] + weight * shift, factor=factor, recent=())
 
 

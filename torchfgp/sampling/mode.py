@@ -1,6 +1,5 @@
 """The posterior mode from batched restarts, and the Laplace approximation around it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +9,10 @@ from torchfgp._checks import generator, require_count
 from torchfgp._storage import stored
 from torchfgp._types import ArrayLike
 from torchfgp.errors import InputError
-from torchfgp.sampling.algorithm import cholesky, spread
+from torchfgp.sampling.algorithm import scale_factor
+from torchfgp.sampling.climbing import fresh_searches, laplace
 from torchfgp.sampling.coverage import mismatch
-from torchfgp.sampling.driver import read_start
-from torchfgp.sampling.run import Run
+from torchfgp.sampling.run import Run, read_start
 from torchfgp.sampling.target import Evaluator, Target
 
 _DISTRUST = "the Laplace approximation cannot be trusted, because {}; sample the posterior instead"
@@ -61,7 +60,7 @@ class Mode:
     def sample(self, count: int, *, seed: int = 0) -> np.ndarray:
         """`(count, P)` draws from the Laplace approximation."""
         noise = generator(seed, 73).standard_normal((require_count(count, "count"), len(self.point)))
-        return self.point + noise @ cholesky(self.covariance).T
+        return self.point + noise @ scale_factor(self.covariance).T
 
 
 def find_mode(
@@ -85,7 +84,7 @@ def find_mode(
     evaluate, rng = Evaluator(target), generator(seed, 72)
     near = None if start is None else read_start(start, target.size)
     budget = require_count(budget, "budget")
-    search = Evolution(evaluate, rng, require_count(restarts, "restarts"), near)
+    search = fresh_searches(evaluate, rng, require_count(restarts, "restarts"), near)
     try:
         search.climb(budget)
         stopped = "budget"
@@ -125,99 +124,5 @@ def judged_on(target: Target, mode: Mode, others: np.ndarray, seed: int) -> Mode
     if not mode.usable:
         return mode
     evaluate = Evaluator(target)
-    flaw = mismatch(evaluate, generator(seed, 47), mode.point, cholesky(mode.covariance), others)
+    flaw = mismatch(evaluate, generator(seed, 47), mode.point, scale_factor(mode.covariance), others)
     return _flawed(replace(mode, evaluations=mode.evaluations + evaluate.evaluations), flaw)
-
-
-class Evolution:
-    """Covariance matrix adaptation (CMA-ES with the rank-mu update), one search for each restart.
-
-    It uses only the order of the densities, so it is blind to their scale and steps over jumps.
-    """
-
-    def __init__(self, evaluate: Evaluator, rng: np.random.Generator, restarts: int, near: np.ndarray | None) -> None:
-        self.evaluate, self.rng, size = evaluate, rng, evaluate.size
-        self.population = 12 + 4 * size
-        weights = np.log(self.population / 2 + 0.5) - np.log(np.arange(1, self.population // 2 + 1))
-        self.weights = weights / weights.sum()
-        self.mass = 1 / (self.weights**2).sum()
-        self.learning = min(0.7, 2 * (self.mass - 1.7) / ((size + 2) ** 2 + self.mass))
-        self.memory = (self.mass + 2) / (size + self.mass + 5)
-        points, prior, likelihood = evaluate.starts(restarts * self.population, rng, near)
-        density = (prior + likelihood).reshape(restarts, -1)
-        self.best = points.reshape(restarts, -1, size)[np.arange(restarts), density.argmax(1)]
-        self.best_density, self.centre = density.max(1), self.best.copy()
-        self.factor = np.tile(np.diag(0.5 * spread(points)), (restarts, 1, 1))
-        self.path, self.idle = np.zeros((restarts, size)), np.zeros(restarts)
-        self.active = np.ones(restarts, dtype=bool)
-
-    def climb(self, budget: int) -> None:
-        """Move the searches until all have settled or the evaluations reach `budget`."""
-        while self.active.any() and self.evaluate.evaluations < budget:
-            self._generation()
-
-    def _generation(self) -> None:
-        rows, size = np.flatnonzero(self.active), self.evaluate.size
-        factor = self.factor[rows]
-        noise = self.rng.standard_normal((len(rows), self.population, size))
-        points = self.centre[rows, None] + noise @ factor.swapaxes(1, 2)
-        density = self.evaluate.density(points)
-        order = np.argsort(-density, axis=1)[:, : len(self.weights)]
-        density, chosen = np.take_along_axis(density, order, 1), np.take_along_axis(noise, order[..., None], 1)
-        step = self.weights @ chosen
-        self.centre[rows] += (factor @ step[..., None])[..., 0]
-        self.path[rows] = (1 - self.memory) * self.path[rows] + np.sqrt(
-            self.memory * (2 - self.memory) * self.mass
-        ) * step
-        growth = np.exp(np.minimum(self.memory / 3 * ((self.path[rows] ** 2).mean(1) - 1), 0.7))
-        shape = (1 - self.learning) * np.eye(size) + self.learning * (chosen.swapaxes(1, 2) * self.weights) @ chosen
-        self.factor[rows] = growth[:, None, None] * factor @ np.linalg.cholesky(shape)
-
-        gain = density[:, 0] - self.best_density[rows]
-        self.best[rows[gain > 0]] = points[np.arange(len(rows)), order[:, 0]][gain > 0]
-        self.best_density[rows] = np.maximum(self.best_density[rows], density[:, 0])
-        self.idle[rows] = np.where(gain > 1e-3, 0, self.idle[rows] + 1)
-        level = (density[:, -1] > density[:, 0] - 1e-5) & (density[:, 0] > -np.inf)
-        self.active[rows] = ~level & (self.idle[rows] < 40 + 2 * size)
-
-
-def laplace(
-    density: Callable[[np.ndarray], np.ndarray],
-    rng: np.random.Generator,
-    point: np.ndarray,
-    peak: float,
-    factor: np.ndarray,
-) -> tuple[np.ndarray, str | None]:
-    """A factor `(P, P)` of the inverse curvature, and what is wrong with it, if anything.
-
-    Differences are taken over half a posterior standard deviation, where small jumps and rounding matter little. The
-    standard deviation is not known at first, so the axes are rescaled until the curvature along them is the identity.
-    """
-    size = len(point)
-    for _ in range(30):  # first each axis alone, which is cheap
-        with np.errstate(invalid="ignore"):
-            drop = peak - density(point + 0.5 * np.stack([factor.T, -factor.T])).mean(0)
-        change = np.clip(8 * drop, 1e-2, 1e1) ** -0.5
-        factor = factor * change
-        if np.abs(np.log(change)).max() < 0.2:
-            break
-    first, second = np.triu_indices(size)
-    for _ in range(6):
-        steps = 0.25 * (factor.T[first] + factor.T[second]), 0.25 * (factor.T[first] - factor.T[second])
-        along, across = (density(point + np.stack([step, -step])).sum(0) for step in steps)
-        if not np.isfinite(along + across).all():
-            return factor, "the density falls to zero next to the mode"
-        curvature = np.zeros((size, size))
-        curvature[first, second] = curvature[second, first] = 4 * (across - along)
-        values, vectors = np.linalg.eigh(curvature)
-        factor = factor @ vectors / np.sqrt(np.clip(np.abs(values), 0.1, 100))
-        if np.abs(values - 1).max() < 0.3:
-            break
-    if values.min() < 0.3 or values.max() > 3:
-        return factor, "the log-density is not smoothly curved at the mode (it has jumps, kinks or flat directions)"
-    noise = rng.standard_normal((200, size))
-    error = density(point + noise @ factor.T) + 0.5 * (noise**2).sum(1)
-    misfit = np.median(np.abs(np.maximum(error, -1e300) - np.median(np.maximum(error, -1e300))))
-    if misfit > 1:
-        return factor, f"the log-density is typically {misfit:.2g} away from the Gaussian's"
-    return factor, None

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfgp.errors import NumericalError
-from torchfgp.sampling.algorithm import Algorithm, State, cholesky, covariance, spread
+from torchfgp.sampling.algorithm import Algorithm, State, covariance, scale_factor, spread
 
 _DEEPEST = 8  # so a draw costs at most 255 gradients
 _DIVERGENT = 1000.0
@@ -137,7 +137,7 @@ class NoUTurn(Algorithm):
         positions, slopes = (np.stack(part, axis=1) for part in zip(*state["window"], strict=True))
         factor, identity = state["factor"], np.eye(self.size)
         moved = covariance(positions @ np.linalg.inv(factor).swapaxes(1, 2)) + 1e-5 * identity
-        root = cholesky(covariance(slopes @ factor) + 1e-5 * identity)
+        root = scale_factor(covariance(slopes @ factor) + 1e-5 * identity)
         values, vectors = np.linalg.eigh(root.swapaxes(1, 2) @ moved @ root)
         axes = np.linalg.solve(root.swapaxes(1, 2), vectors) * np.maximum(values, 1e-12)[:, None] ** 0.25
         state.update(factor=factor @ axes, window=(), tuned=0, step=np.full(self.chains, self.size**-0.25))

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from torchfgp._checks import as_numpy, as_tensor, require_finite
 from torchfgp._storage import stored
+from torchfgp._types import ArrayLike
 from torchfgp.errors import InputError
-from torchfgp.sampling.diagnostics import POOR_ESS, POOR_RHAT, Mixing  # noqa: F401
+from torchfgp.sampling.diagnostics import Mixing
 
 _MOST_FAILURES = 0.05  # the share of evaluations that may fail without a report
 
@@ -102,3 +104,12 @@ class Run:
                 "check that the priors keep to where the model works"
             )
         return found
+
+
+def read_start(start: ArrayLike | Run, size: int) -> np.ndarray:
+    """The `start` argument as `(N, P)` points."""
+    points = as_tensor(start.draws if isinstance(start, Run) else start, "start")
+    if points.ndim == 0 or points.shape[-1] != size or not points.numel():
+        raise InputError(f"start must hold points of {size} parameters, (..., {size}), not {tuple(points.shape)}")
+    require_finite(points.reshape(-1, size), "start")
+    return as_numpy(points.reshape(-1, size))

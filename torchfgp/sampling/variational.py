@@ -12,8 +12,8 @@ from pyro.infer import SVI, Trace_ELBO
 from torch import Tensor
 
 from torchfgp.sampling.algorithm import Algorithm, State
+from torchfgp.sampling.climbing import fresh_searches, laplace
 from torchfgp.sampling.coverage import mismatch
-from torchfgp.sampling.mode import Evolution, laplace
 
 _BLOCK = 25  # optimiser steps between changes of coordinates
 _PARTICLES = 4
@@ -37,7 +37,7 @@ class Variational(Algorithm):
     stride = 10
 
     def begin(self, start: np.ndarray | None) -> State:
-        search = Evolution(self.evaluate, self.rng, self.chains, start)
+        search = fresh_searches(self.evaluate, self.rng, self.chains, start)
         search.climb(self.budget // 3)
         rows = zip(search.best, search.best_density, search.factor, strict=True)
         factor = np.stack([laplace(self.evaluate.density, self.rng, *row)[0] for row in rows])

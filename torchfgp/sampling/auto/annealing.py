@@ -9,14 +9,21 @@ import dataclasses
 import numpy as np
 from scipy.optimize import brentq
 
-from torchfgp.sampling.algorithm import Algorithm, State, spread
-from torchfgp.sampling.auto.mixture import Mixture
+from torchfgp.sampling.algorithm import Algorithm, State, scale_factor, spread
+from torchfgp.sampling.auto.mixture import Mixture, blend, fit_mixture, partition
 from torchfgp.sampling.auto.proposal import Cloud, Proposal, fit_proposal
+from torchfgp.sampling.auto.scouts import MOST_DIMENSIONS, scout
+from torchfgp.sampling.climbing import laplace
 
 STEPS = np.array([0.8, 0.5, 0.3, 0.15, 0.06, 0.02, 0.005])  # lengths of local moves, in the proposal's own widths
 _LEAST_ISLANDS = 8
 _HEAVIEST = 30.0  # the most that one fresh draw counts in a fit, as a multiple of the average
 _CLOUD = 10_000
+_SCOUTING_SHARE = 8  # scouts may spend the budget over this
+_MOST_SCOUTING = 12_000  # evaluations
+_SURVEY = 8  # and that over this many further draws from the prior show them where to start
+_UNCOVERED = 3.0  # how far a summit's log importance weight exceeds the particles', where the proposal misses it
+_MOST_RECOVERED = 6
 
 
 class Annealing(Algorithm):
@@ -29,11 +36,15 @@ class Annealing(Algorithm):
     """
 
     def begin(self, start: np.ndarray | None) -> State:
+        width = spread(self.evaluate.draw(1024, self.rng))
+        state = self.release(None if start is None else self._reference(start, width), width)
+        return state | {"scout": start is None and self.size <= MOST_DIMENSIONS}
+
+    def release(self, reference: Proposal | None, width: np.ndarray) -> State:
+        """New particles from a reference, or from the prior, whose standard deviations are `width (P,)`."""
         islands = max(self.chains, _LEAST_ISLANDS)
         wanted = min(np.clip(96 * self.size, 512, 2048), max(self.budget // 100, 12 * self.size + 24))
         count = islands * max(int(wanted) // islands, 16)
-        width = spread(self.evaluate.draw(1024, self.rng))
-        reference = None if start is None else self._reference(start, width)
         near = None if reference is None else reference.draw(np.empty(0), np.empty(0), 4 * count, self.rng)[0]
         points, prior, likelihood = self.evaluate.starts(count, self.rng, near)
         base = prior if reference is None else reference.log_density(points)
@@ -42,6 +53,39 @@ class Annealing(Algorithm):
         self.place(state, islands, points, base, likelihood + (prior - base))
         state["cloud"] = Cloud(points, np.ones(count), np.arange(count) * islands // count, state["excess"].ravel())
         return state
+
+    def send_scouts(self, state: State) -> None:
+        """Climb from the first particles and from more of the prior's draws, and keep the summits for later."""
+        cost = min(self.budget // _SCOUTING_SHARE, _MOST_SCOUTING)
+        more = self.evaluate.draw(cost // _SURVEY, self.rng)
+        points = np.vstack([state["points"].reshape(-1, self.size), more])
+        density = np.append(state["base"] + state["excess"], self.evaluate.density(more))
+        alive = density > -np.inf
+        summits = scout(self.evaluate, self.rng, points[alive], density[alive], state["prior_width"], cost)
+        state.update(scout=False, summits=summits)
+
+    def recover_summits(self, state: State) -> None:
+        """If scouts reached high ground that the cooled particles lack, anneal again from a mixture of the two."""
+        summits, heights, factors = state["summits"]
+        state["summits"] = None
+        points = state["points"].reshape(-1, self.size)
+        density = (state["base"] + state["excess"]).ravel()
+        weight = density - state["proposal"].log_density(points)
+        uncovered = heights - state["proposal"].log_density(summits) > np.quantile(weight, 0.9) + _UNCOVERED
+        lost = np.flatnonzero(uncovered & (heights > np.median(density) - _UNCOVERED))
+        lost = lost[np.argsort(-heights[lost])[:_MOST_RECOVERED]]
+        if not len(lost):
+            return
+        shapes = np.array(
+            [laplace(self.evaluate.density, self.rng, summits[i], heights[i], factors[i])[0] for i in lost]
+        )
+        bumps = Mixture(
+            np.full(len(lost), 1 / len(lost)), summits[lost], 1.5 * scale_factor(shapes @ shapes.swapaxes(1, 2))
+        )
+        even = np.ones(len(points))
+        cooled = fit_mixture(points, even, partition(points, even, _MOST_RECOVERED, self.rng), 5)
+        both = blend([cooled.widened(), bumps])
+        state.update(self.release(Proposal(None, both, both), state["prior_width"]))
 
     def _reference(self, start: np.ndarray, width: np.ndarray) -> Proposal:
         distinct = np.unique(start, axis=0)

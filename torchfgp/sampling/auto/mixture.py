@@ -8,7 +8,7 @@ import numpy as np
 
 from torchfgp._storage import stored
 from torchfgp.errors import InputError
-from torchfgp.sampling.algorithm import cholesky
+from torchfgp.sampling.algorithm import scale_factor
 
 
 @stored("sampling.Mixture")
@@ -84,7 +84,7 @@ class Mixture:
         mean = self.weights @ self.means
         offsets = self.means - mean
         scales = self.factors @ self.factors.swapaxes(1, 2) + offsets[:, :, None] * offsets[:, None]
-        broad = width * cholesky(np.tensordot(self.weights, scales, 1))
+        broad = width * scale_factor(np.tensordot(self.weights, scales, 1))
         weights = np.append((1 - share) * self.weights, share)
         return Mixture(weights, np.vstack([self.means, mean]), np.concatenate([self.factors, broad[None]]))
 
@@ -115,7 +115,7 @@ def divide(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, most: in
             continue
         weight = share * weights / (share @ weights)
         centred = points - weight @ points
-        white = centred @ np.linalg.inv(cholesky((centred.T * weight) @ centred)).T
+        white = centred @ np.linalg.inv(scale_factor((centred.T * weight) @ centred)).T
         radius = (white**2).sum(1)
         along = white @ np.linalg.eigh((white.T * (weight * radius)) @ white)[1]
         along = np.hstack([along, white, (white @ ((weight * radius) @ white))[:, None]])
@@ -141,7 +141,7 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, rou
         means = weight @ points / weight.sum(1)[:, None]
         centred = points - means[:, None]
         scales = (centred * (weight / mass[:, None])[..., None]).swapaxes(1, 2) @ centred + floor
-        mixture = Mixture(mass / mass.sum(), means, cholesky(_steadied(scales, mass)))
+        mixture = Mixture(mass / mass.sum(), means, scale_factor(_steadied(scales, mass)))
         if left:
             _, shares, distances = mixture.assess(points)
             pull = (mixture.freedom + size) / (mixture.freedom + distances)
@@ -150,7 +150,7 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, rou
 
 def _steadied(scales: np.ndarray, mass: np.ndarray) -> np.ndarray:
     """Draw `scales (K, P, P)` that rest on few points towards their average, but keep thin directions thin."""
-    root = cholesky(np.tensordot(mass / mass.sum(), scales, 1))
+    root = scale_factor(np.tensordot(mass / mass.sum(), scales, 1))
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse @ scales @ inverse.T)
     doubt = ((len(root) + 2) / (mass + len(root) + 2))[:, None]

@@ -21,8 +21,12 @@ class Auto(Annealing):
     """
 
     def adapt(self, state: State) -> bool:
-        if state["power"] < 1:
+        if state.get("scout"):
+            self.send_scouts(state)
+        elif state["power"] < 1:
             self._anneal(state)
+        elif state.get("summits") is not None:
+            self.recover_summits(state)
         elif state.get("sweeps") is None:
             self._refine(state)
         elif self.warming(state, _BURN_IN):
