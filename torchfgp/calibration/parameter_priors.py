@@ -10,12 +10,14 @@ import torch
 from torch.distributions import Distribution
 
 from torchfgp._checks import as_numpy
-from torchfgp._support import listing
+from torchfgp._support import listing, warn
 from torchfgp.calibration.arrays import tensor
 from torchfgp.calibration.priors import Builtin, Discrete, JointPrior, Prior
 from torchfgp.calibration.user_priors import UserPrior
+from torchfgp.emulators.base import has_ability
+from torchfgp.ensemble.design import Design, design_of
 from torchfgp.ensemble.inputs import InputSpace
-from torchfgp.errors import InputError
+from torchfgp.errors import ExtrapolationWarning, InputError
 
 PriorLike: TypeAlias = Distribution | Sequence[Hashable] | Mapping[Any, float]
 Priors: TypeAlias = Mapping[Any, PriorLike] | Sequence[PriorLike | None]
@@ -38,6 +40,14 @@ class _Input(NamedTuple):
     @property
     def whole(self) -> bool:
         return self.space.integer[self.column]
+
+    @property
+    def design(self) -> Design | None:
+        return design_of(self.space, self.emulator.runs_) if has_ability(self.emulator, "ensemble") else None
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.design is not None and bool(self.design.logarithmic[self.column])
 
 
 def _inputs(name: str, emulators: Sequence[Any]) -> list[_Input]:
@@ -75,9 +85,25 @@ def default_prior(name: str, emulators: Sequence[Any]) -> Prior:
         )
     if labels := _labels(found[0]):
         return Discrete.of(np.array(list(labels)), np.ones(len(labels)))
+    logarithmic = low > 0 and any(one.logarithmic for one in found)
     if any(one.whole for one in found) and (values := _whole_numbers(low, high)) is not None:
-        return Discrete.of(values, np.ones(len(values)))
-    return Builtin.uniform(low, high)
+        return Discrete.of(values, 1 / values if logarithmic else np.ones(len(values)))
+    return Builtin.log_uniform(low, high) if logarithmic else Builtin.uniform(low, high)
+
+
+def warn_of_dependence(names: list[str], emulators: Sequence[Any]) -> None:
+    """Warn if any of the parameters that have default priors cannot take its values freely in an ensemble."""
+    causes: dict[str, list[str]] = {}
+    for name in names:
+        for one in _inputs(name, emulators):
+            if (design := one.design) is not None and design.dependent[one.column]:
+                causes.setdefault(design.emptiness, []).append(name)
+    for cause, affected in causes.items():
+        warn(
+            f"{cause}, but the default prior lets {listing(affected)} vary freely, also where there are no runs; give "
+            "a joint prior that keeps to the runs, or fit to inputs that vary independently",
+            ExtrapolationWarning,
+        )
 
 
 def read_prior(value: Any, names: tuple[str, ...], emulators: Sequence[Any] = ()) -> Prior:
