@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from torchfgp._frames import is_pandas, native
+from torchfgp._memory import Room, host_room
 from torchfgp._parallel import is_forked
 from torchfgp._support import did_you_mean, listing
 from torchfgp._types import Device
 from torchfgp.errors import InputError, TooLargeError
 
 CPU = torch.device("cpu")
+_NO_FLOAT64 = "which lacks the float64 that Gaussian processes need; use device='cpu'"
+_ALWAYS_FITS = 2**24  # numbers; a smaller request is not worth asking the system about
 
 
 def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
@@ -28,7 +31,7 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise InputError(f"{name} is complex; pass its real and imaginary parts as separate columns")
-        return value.to(device=device or value.device, dtype=torch.float64)
+        return _in_float64(value, name, device or value.device)
     if value is None:
         raise InputError(f"{name} is None; pass an array of numbers")
     try:
@@ -42,7 +45,16 @@ def as_tensor(value: Any, name: str, device: Device = None) -> Tensor:
         raise InputError(f"{name} must be a rectangular array of real numbers ({error})") from error
     if not array.flags.writeable or min(array.strides, default=0) < 0:
         array = array.copy()
-    return torch.from_numpy(array).to(device or CPU)
+    return _in_float64(torch.from_numpy(array), name, device or CPU)
+
+
+def _in_float64(tensor: Tensor, name: str, device: str | torch.device) -> Tensor:
+    try:
+        return tensor.to(device).to(torch.float64)  # in two steps, since the device that it leaves may lack float64
+    except TypeError as error:
+        raise InputError(
+            f"{name} cannot be held on {device}, {_NO_FLOAT64}, or move {name} there with .cpu()"
+        ) from error
 
 
 def _unmasked(value: Any, name: str) -> Any:
@@ -125,10 +137,14 @@ def require_device(device: Device) -> torch.device | None:
         return None
     try:
         chosen = torch.device(device)
-        torch.empty(0, dtype=torch.float64, device=chosen)
+        torch.empty(0, dtype=torch.float32, device=chosen)
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).splitlines()[0][:120]
         raise InputError(f"device={device!r} cannot be used here ({reason}); use device='cpu'") from error
+    try:
+        torch.empty(0, dtype=torch.float64, device=chosen)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"the data or device= ask for {chosen}, {_NO_FLOAT64}") from error
     return chosen
 
 
@@ -141,16 +157,19 @@ def require_shapes(owner: str, **fields: tuple[Tensor, tuple[int, ...]]) -> None
 
 def require_memory(count: float, what: str, remedy: str, device: Device = None) -> None:
     """Refuse, before any work, a request for `count` float64 numbers that cannot fit."""
-    if count < 2**24:
+    if count < _ALWAYS_FITS:
         return
-    if device is not None and torch.device(device).type == "cuda":
-        free = torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device)
-    else:
-        import psutil
+    room = _cuda_room(device) if device is not None and torch.device(device).type == "cuda" else host_room()
+    if 8 * count > room.free:
+        raise TooLargeError(
+            f"{what} needs {8 * count / 1e9:,.1f} GB and {room.free / 1e9:,.1f} GB is free{room.bound}; {remedy}"
+        )
 
-        free = psutil.virtual_memory().available
-    if 8 * count > free:
-        raise TooLargeError(f"{what} needs {8 * count / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free; {remedy}")
+
+def _cuda_room(device: Device) -> Room:
+    """What the driver has left, and what torch holds in its cache that no live tensor uses."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return Room(torch.cuda.mem_get_info(device)[0] + cached, f" on {device}")
 
 
 def generator(seed: Any, *stream: int) -> np.random.Generator:

@@ -14,7 +14,7 @@ from torchfgp.errors import InputError
 
 _RUN = (
     "run|row|case|sample|sim|simulation|experiment|member|ens|ensemble|ensemble ?member|eval|evaluation"
-    "|reali[sz]ation|trial|job|task|design ?point|dp"
+    "|reali[sz]ation|trial|job|task|design ?point"
 )
 _ID = r"id|no\.?|nr\.?|num|number|names?|index|idx|label|#"
 _ID_NAME = re.compile(rf"[%#]? ?(?:{_RUN})?[ .-]?(?:{_ID})?|unnamed: 0|index level 0")

@@ -39,7 +39,11 @@ _FACTOR = re.compile(
 
 def _powers(unit: str) -> dict[str, int]:
     """A unit as the power of each symbol, so that "m/s" and "m s-1" are equal."""
-    text = re.sub(r"(deg(?:rees?)?)[ _]", r"\1", unit.casefold())
+    text = re.sub(
+        r"\bM(?=Pa|W|J|N|V|eV|Hz)", "mega", unit
+    ).casefold()  # the one prefix that only its case tells from another
+    text = re.sub(r"(deg(?:rees?)?)[ _]", r"\1", text)
+    text = re.sub(r"/\s*\(([^()]*)\)", lambda group: "/" + "/".join(re.split(r"[ ·]+|\*(?!\*)", group[1])), text)
     powers: dict[str, int] = {}
     for factor in _FACTOR.finditer(re.sub(r"\.(?!\d)", " ", text)):
         symbol = _SYMBOL.get(factor["word"], factor["word"])
