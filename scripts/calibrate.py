@@ -4,6 +4,7 @@ python scripts/calibrate.py out/train/emulator.fgp --observed shot.csv --sd 2.5 
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -26,15 +27,15 @@ def built_in_problem(arguments: argparse.Namespace) -> tuple[Any, Any]:
 def read_problem(arguments: argparse.Namespace) -> tuple[Any, Any]:
     """The saved emulator on the chosen device, and the measurements."""
     observed = fgp.io.read_table(arguments.observed)
-    controls = arguments.controls and fgp.io.align_rows(fgp.io.read_table(arguments.controls), observed).to_frame()
-    observations = fgp.Observations(observed.to_frame(), x=controls, coords=observed.coords, sd=arguments.sd)
+    controls = arguments.controls and fgp.io.read_table(arguments.controls)
+    observations = fgp.Observations(observed, x=controls, sd=arguments.sd)
     return fgp.load(arguments.model, device=arguments.device), observations
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("model", nargs="?", help="a saved emulator; by default a built-in problem is solved")
-    parser.add_argument("--observed", help="the measurements, one row an experiment")
+    parser.add_argument("--observed", help="the measurements: one row an experiment, or time and value")
     parser.add_argument("--controls", help="their control inputs, with a header that names them")
     parser.add_argument("--sd", type=float, help="the noise's standard deviation; inferred if left out")
     parser.add_argument("--discrepancy", help="such as gp")
@@ -47,6 +48,11 @@ def main() -> None:
     arguments = parser.parse_args()
     if (arguments.model is None) != (arguments.observed is None):
         parser.error("give both a model and --observed, or neither")
+    try:  # now, and not after sampling
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=arguments.out).close()
+    except OSError as error:
+        parser.error(f"cannot write to {arguments.out} ({error.strerror}); choose another --out")
 
     try:
         emulator, observations = (read_problem if arguments.model else built_in_problem)(arguments)

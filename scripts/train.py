@@ -4,6 +4,7 @@ python scripts/train.py --inputs design.csv --outputs curves.npy --device cuda -
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,10 @@ def read_ensemble(arguments: argparse.Namespace) -> tuple[Any, Any, Any]:
         return fgp.io.Table(x.numpy(), simulator.names).to_frame(), y.numpy(), simulator.coords
     design = fgp.io.read_table(arguments.inputs)
     outputs = fgp.io.align_rows(fgp.io.read_table(arguments.outputs), design)
-    coords = outputs.coords if arguments.coords is None else fgp.io.read_table(arguments.coords).values
-    return design.to_frame(), outputs.values, coords
+    x = design.to_frame()
+    if arguments.coords is not None:
+        return x, outputs.values, fgp.io.read_table(arguments.coords).values
+    return x, outputs.labelled(), None if outputs.dims else outputs.coords
 
 
 def main() -> None:
@@ -37,18 +40,26 @@ def main() -> None:
     arguments = parser.parse_args()
     if (arguments.inputs is None) != (arguments.outputs is None):
         parser.error("give both --inputs and --outputs, or neither")
+    saved = arguments.out / "emulator.fgp"
+    if saved.is_dir():
+        parser.error(f"{saved} is a folder; choose another --out")
+    try:  # now, and not after the fit
+        arguments.out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=arguments.out).close()
+    except OSError as error:
+        parser.error(f"cannot write {saved} ({error.strerror}); choose another --out")
 
     try:
-        emulator = fgp.Emulator(neighbors=arguments.neighbors, device=arguments.device, seed=arguments.seed)
         x, y, coords = read_ensemble(arguments)
+        emulator = fgp.Emulator(neighbors=arguments.neighbors, device=arguments.device, seed=arguments.seed)
         held_out = np.random.default_rng(arguments.seed).permutation(len(x)) < np.clip(len(x) // 10, 2, 1000)
         emulator.fit(x[~held_out], y[~held_out], coords)
         print(emulator.summary(), fgp.analysis.validate(emulator, x[held_out], y[held_out]), sep="\n\n")
         emulator.update(x[held_out], y[held_out])  # once scored, those runs need not go to waste
-        emulator.save(arguments.out / "emulator.fgp")
+        emulator.save(saved)
     except fgp.errors.TorchfgpError as error:
         parser.exit(2, f"error: {error}\n")
-    print(f"emulator in {arguments.out / 'emulator.fgp'}")
+    print(f"emulator in {saved}")
 
 
 if __name__ == "__main__":

@@ -112,6 +112,8 @@ def test_words_and_truth_values_are_levels(read):
 
 
 def test_levels_among_numbers_must_be_declared(read):
+    assert read("metal,a\ntin,1.5\nnone,2.5\n").ids == ("tin", "none")
+    assert read("a,alloy\n1.5,steel\n2.5,7075\n", categorical=["alloy"]).levels[1] == ("7075", "steel")
     text = "a,alloy\n1.5,6061\n2.5,7075\n3.5,steel\n"
     with pytest.raises(FileError, match=r"line 4, column 'alloy'.*categorical"):
         read(text)

@@ -56,6 +56,8 @@ SAME_TABLE = {
     "margin": "".join(f",{line}\n" for line in CLEAN.split()),
     "fortran": "a b\n0.15D+01 2.00025d3\n-.125E+000 4.\n0.3-002 +6.5\n",
     "typographic minus": CLEAN.replace("-0", "\u22120"),
+    "full-width": CLEAN.replace("a", "\uff41").replace("6.5", "\uff16\uff0e\uff15"),
+    "fenced and coloured": "```\n" + CLEAN.replace("6.5", "\x1b[32m6.5\x1b[0m") + "```\n",
     "pandas index": ",a,b\n0,1.5,2000.25\n1,-0.125,4\n2,3e-3,6.5\n",
     "r row names": '"a" "b"\n"1" 1.5 2000.25\n"2" -0.125 4\n"3" 3e-3 6.5\n',
     "text ids under a title": "Runs,,\nshot,a,b\nA 1,1.5,2000.25\nB 1,-0.125,4\nC 1,3e-3,6.5\n",
@@ -148,6 +150,7 @@ def test_errors_name_the_file_line_and_cause(read, content, message):
         ("\xb5,b\n1.5,2\n".encode("cp1252"), "cp1252", ("\xb5", "b")),
         ("0,1,2\n.5,.6,.7\n", "counts the columns", None),
         ("t,v\nticks,knots\n1.5,2\n", "units", ("ticks", "knots")),
+        ("a,b\n1.5,tin\n2.5,tin.\n", "'tin.' beside 'tin'", ("a", "b")),
         ("id,a\nx,1\nTotal,1\n", "Total", ("a",)),
     ],
 )

@@ -190,7 +190,7 @@ def read_ensemble(job: Job, settings: Settings) -> Ensemble:
 def labelled_outputs(outputs: Table, design: Table) -> tuple[Any, np.ndarray | None]:
     """The outputs under the design's ids, and the coordinates that their labels do not carry."""
     if outputs.dims is not None and importlib.util.find_spec("xarray") is not None:
-        return dataclasses.replace(outputs, ids=design.ids).to_xarray(), outputs.coords
+        return dataclasses.replace(outputs, ids=design.ids).to_xarray(), None
     is_table = outputs.values.ndim == 2
     names = outputs.names if outputs.coords is None else None
     y = _data.as_frame(dataclasses.replace(outputs, names=names, ids=design.ids if is_table else None))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from torchfgp import _names
 from torchfgp._support import listing, warn
+from torchfgp.calibration.measured.headers import read_spread
 from torchfgp.cli import _data
 from torchfgp.errors import DataWarning, FileError
 from torchfgp.io import Table
@@ -19,7 +19,6 @@ from torchfgp.io._table import flat, require_numbers, take_rows
 
 _PRINTED = 1e-4  # how far, as a share of an axis's span, printing may have moved a point
 _OVERHANG = 0.1  # how far, as a share of that span, a column of coordinates may reach beyond the axis
-_SD_NAME = re.compile(r"(?:.*[ .])?(?:sd|std|stdev|stddev|sigma|err|error|uncertainty)")
 
 Join = Callable[[Sequence[Table]], Table]
 
@@ -105,9 +104,9 @@ def point_columns(table: Table) -> list[int]:
 
 
 def sd_columns(table: Table) -> list[int]:
-    """The columns whose names say that they hold standard deviations."""
-    names = [_names.folded(_names.split_unit(name)[0]) for name in table.names or ()]
-    return [column for column, name in enumerate(names) if _SD_NAME.fullmatch(name)]
+    """The columns whose names say that they hold the noise."""
+    names = table.names or ()
+    return [column for column, name in enumerate(names) if read_spread(name, names)]
 
 
 def points_of(table: Table) -> np.ndarray | None:
@@ -150,7 +149,13 @@ def _as_one_column(tables: Sequence[Table]) -> Table:
             raise FileError(f"{table.source} does not have the columns of the other files; pick one, as in file:name")
         pieces.append(flat(require_numbers(table))[:, [column, *sd_columns(table)] if has_sd else [column]])
     source = " + ".join(table.source for table in tables)
-    return Table(np.concatenate(pieces), ("value", "sd") if has_sd else None, source=source)
+    if not has_sd:
+        return Table(np.concatenate(pieces), source=source)
+    headers = {(table.names or ())[sd_columns(table)[0]] for table in tables}
+    if len(headers) > 1:
+        raise FileError(f"{source} head their noise differently ({listing(sorted(headers))}); call it sd in each")
+    model = tables[0].names or ()
+    return Table(np.concatenate(pieces), (model[_value_column(tables[0]) or 0], headers.pop()), source=source)
 
 
 def _as_rows(tables: Sequence[Table]) -> Table:
@@ -195,18 +200,32 @@ def choose_join(tables: Sequence[Table], grid: Grid, has_coords: bool) -> Join |
     return None if is_bare_trace and sum(widths) != grid.size else _data.join_columns
 
 
-def as_covariance(table: Table) -> Any:
-    """A matrix, or one for each experiment, without any first row and column of times that label it."""
-    values = require_numbers(table).values
-    if values.ndim > 2:
-        return values
-    if table.names and table.ids and sorted(table.names) == sorted(table.ids):
-        return table.select(table.ids).to_frame()
+def _without_margins(table: Table) -> tuple[np.ndarray, np.ndarray | None]:
+    """A matrix without any first row and column of times that label it, and those times."""
+    values = table.values
     rows, columns = values.shape
+    if rows == columns and table.names is None and np.isnan(values[0, 0]):
+        return values[1:, 1:], values[0, 1:]
     if rows == columns + 1 and table.names is None:
-        return values[1:]
+        return values[1:], values[0]
     if columns == rows + 1 and table.names is not None:
-        return values[:, 1:]
+        return values[:, 1:], values[:, 0]
     if rows != columns:
         raise FileError(f"{table.source} has {rows} rows and {columns} columns, and a covariance must be square")
-    return values
+    return values, None if table.coords is None else table.coords[:, 0]
+
+
+def as_covariance(table: Table, observed: Table | None) -> Any:
+    """A matrix, or one for each experiment. One that is labelled by times is put in the order of the measurements."""
+    if require_numbers(table).values.ndim > 2:
+        return table.values
+    if table.names and table.ids and table.coords is None and sorted(table.names) == sorted(table.ids):
+        return table.select(table.ids).to_frame()
+    matrix, times = _without_margins(table)
+    points = None if observed is None else observed.coords if observed.coords is not None else points_of(observed)
+    if times is None or points is None or points.shape != (len(times), 1):
+        return matrix
+    order = np.argsort(times, kind="stable")[np.argsort(np.argsort(points[:, 0], kind="stable"))]
+    if not _same(points[:, 0], times[order]):
+        raise FileError(f"{table.source} is labelled by other times than the measurements; give both the same ones")
+    return matrix[np.ix_(order, order)]

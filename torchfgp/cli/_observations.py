@@ -115,59 +115,51 @@ def _by_position(batch: Batch, grid: Grid) -> Observations:
     return Observations(_data.as_frame(observed, ids=False), x, coords, sd, covariance=batch.covariance)
 
 
-def _labels_matter(batch: Batch, grid: Grid, inputs: list[str]) -> bool:
-    """Whether a table's labels say more than which output each column is."""
+def _labels_matter(batch: Batch, grid: Grid) -> bool:
+    """Whether a table's labels say more than which output, or which time, each column is."""
     table = batch.observed
     if batch.coords is not None:
-        return False
+        return bool(_measured.sd_columns(table)) and flat(table).shape[1] > 1
     if table.dims is not None:
-        return table.coords is None or table.names is None  # a header such as t=0.1 gives its coords
+        is_text_header = table.names is not None and table.coords is not None
+        return not is_text_header or any(axis.unit for axis in table.axes.values())
     if not table.names or table.coords is not None or len(table.names) == 1:
         return False
-    own = [found for matched in _names.matches(grid.names or (), table.names) for found in matched]
-    if len(own) == len(table.names):
-        return False
-    has_controls = any(_names.matches(inputs, table.names))
-    has_roles = has_controls or bool(_measured.point_columns(table) or _measured.sd_columns(table))
-    return has_roles or bool(own) or (len(table.names) != grid.size and len(table) > 1)
+    if _shares_names(table, grid) or _measured.point_columns(table) or _measured.sd_columns(table):
+        return True
+    return len(table.names) != grid.size and len(table) > 1
 
 
-def _beside(observed: Table, extra: Table, what: str) -> Table:
-    """A table with a row for each value, and further columns that have those rows too."""
-    own = _measured.points_of(observed)
-    theirs = _measured.points_of(extra) if what == "sd" else None
-    if theirs is not None and (own is None or not same_points(own, theirs)):
-        raise FileError(f"{extra.source} is not at the times or places of {observed.source}; give both the same rows")
-    if what == "sd":
-        rest = [column for column in range(flat(extra).shape[1]) if column not in _measured.point_columns(extra)]
-        if len(rest) > 1 or _measured.sd_columns(observed):
-            raise FileError(f"give the sd of {observed.source} once, as one column: there, or in {extra.source}")
-        extra = dataclasses.replace(extra.select(rest), names=("sd",))
-    paired = dataclasses.replace(pair_rows(extra, observed) if extra.ids != observed.ids else extra, ids=observed.ids)
-    return dataclasses.replace(_data.join_columns([observed, paired]), source=observed.source)
+def _labelled_sd(sd: Table, observed: Table) -> Any:
+    """A file of sds that goes with labelled measurements, without any column of times that it repeats."""
+    if sd.dims is not None and observed.dims is not None:
+        return sd.labelled()
+    theirs = _measured.points_of(sd)
+    if theirs is not None:
+        own = _measured.points_of(observed)
+        if own is None or not same_points(own, theirs):
+            raise FileError(f"{sd.source} is not at the times or places of {observed.source}; give both the same rows")
+        sd = sd.select([column for column in range(flat(sd).shape[1]) if column not in _measured.point_columns(sd)])
+    if sd.ids and observed.ids and sd.ids != observed.ids:
+        sd = pair_rows(sd, observed)
+    if flat(sd).shape[1] == 1:
+        return require_numbers(sd).values[:, 0]
+    if not any(_names.matches(sd.names or (), observed.names or ())):
+        return np.asarray(sd)
+    if len(sd) == 1:
+        return sd.to_frame().iloc[0]
+    return dataclasses.replace(sd, ids=observed.ids if len(sd) == len(observed) else None).to_frame()
 
 
 def _by_labels(batch: Batch) -> Observations:
-    observed, controls, _, sd, covariance = batch
-    is_plain = observed.dims is None
-    is_long = is_plain and _measured.points_of(observed) is not None
-    if isinstance(sd, list) and is_plain and len(sd) == len(observed):
-        sd = Table(np.array(sd, dtype=np.float64)[:, None], source="sd")
-    if isinstance(sd, Table) and is_plain and len(sd) == 1 and sd.names is None and sd.values.size == len(observed):
-        sd = Table(sd.values.T, source=sd.source)
-    if isinstance(sd, Table) and is_long and len(sd) == len(observed):
-        observed = _beside(observed, sd, "sd")
-        sd = None
-    elif isinstance(sd, Table):
-        same = _data.arranged_as(sd, observed)
-        has_own_axes = sd.dims is not None and same is sd
-        sd = sd.labelled() if has_own_axes else _spread_sd(sd, observed)
-        sd = sd[:, 0] if not has_own_axes and observed.dims and len(observed.dims) == 1 else sd
-    if controls is not None and controls.names and is_long and len(controls) == len(observed) > 1:
-        observed = _beside(observed, controls, "controls")
-        controls = None
-    x = None if controls is None else _data.as_frame(controls, ids=observed.ids is not None)
-    return Observations(observed.labelled(), x, sd=sd, covariance=covariance)
+    observed, controls, coords, sd, covariance = batch
+    return Observations(
+        observed.labelled(),
+        None if controls is None else _data.as_frame(controls),
+        coords,
+        _labelled_sd(sd, observed) if isinstance(sd, Table) else sd,
+        covariance=covariance,
+    )
 
 
 def _on_site(batch: Batch) -> Observations:
@@ -214,7 +206,8 @@ def _read_batches(job: Job, emulator: Any, settings: Settings, grid: Grid) -> li
     controls = [_data.require_complete(_with_input_ids(table, emulator)) for table in controls]
     coords = _data.read_coords(job, settings["coords"]) if settings["coords"] else None
     tables = _data.read_each(job, settings["covariance"], "covariance") if settings["covariance"] else []
-    covariances = [_measured.as_covariance(table) for table in tables] or [None]
+    owners = observed if len(tables) == len(observed) else [None] * len(tables)
+    covariances = [_measured.as_covariance(table, own) for table, own in zip(tables, owners, strict=True)] or [None]
     target = grid if coords is None else Grid((len(coords),), None, coords)
     join = _measured.choose_join(observed, target, coords is not None)
     if join is None:
@@ -250,6 +243,27 @@ def _relative(observations: Observations, power: float) -> Observations:
     return observations
 
 
+def _merged(parts: list[Observations], grid: Grid) -> Observations | list[Observations]:
+    """Several files' experiments as one set, unless they differ in their controls or in how they give their noise."""
+    kinds = {(part.x is None, str(part.x_names), part.sd is None, part.covariance is None) for part in parts}
+    if len(kinds) > 1 or grid.coords is None:
+        return parts
+    columns: dict[str, list[Any]] = {"y": [], "coords": [], "sd": [], "covariance": []}
+    for part in parts:
+        for row, seen in enumerate(part.y.isfinite().numpy()):
+            columns["y"].append(part.y[row].numpy()[seen])
+            columns["coords"].append((grid.coords if part.coords is None else part.coords[row].numpy())[seen])
+            if part.sd is not None:
+                columns["sd"].append(part.sd[row].numpy()[seen])
+            if part.covariance is not None:
+                matrix = part.covariance[row % len(part.covariance)].numpy()
+                columns["covariance"].append(matrix[np.ix_(seen, seen)])
+    x: Any = parts[0].controls
+    if x is not None:
+        x = x._replace(values=np.concatenate([part.x.numpy() for part in parts if part.x is not None]))
+    return Observations(x=x, **{name: rows for name, rows in columns.items() if rows})
+
+
 def read_observations(job: Job, emulator: Any, settings: Settings) -> Observations | list[Observations]:
     """The measurements, with their controls, coordinates and noise; a list if their files do not make one table."""
     is_on_site = has_ability(emulator, "sites")
@@ -258,9 +272,10 @@ def read_observations(job: Job, emulator: Any, settings: Settings) -> Observatio
     for batch in _read_batches(job, emulator, settings, grid):
         if is_on_site:
             observations = _on_site(batch)
-        elif _labels_matter(batch, grid, emulator.inputs_.labels):
+        elif _labels_matter(batch, grid):
             observations = _by_labels(batch)
         else:
             observations = _by_position(batch, grid)
+        observations = observations.matched_to(emulator)
         found.append(observations if not settings["sd_power"] else _relative(observations, settings["sd_power"]))
-    return found[0] if len(found) == 1 else found
+    return found[0] if len(found) == 1 else _merged(found, grid)

@@ -119,6 +119,11 @@ NUMBERS_OR_FILE = Kind(
 )
 
 
+# The library's own lists need torch, so a test holds these to them.
+SAMPLERS = ("auto", "metropolis", "tempered", "nuts", "svi", "map", "laplace")
+DISCREPANCIES = ("gp", "constant", "linear", "bspline", "bumps", "independent", "algorithm3")
+CRITERIA = ("imspe", "variance", "maximin", "scaled_maximin")
+
 COMMON = {
     "seed": Setting(WHOLE, "seed of every random step", 0),
     "device": Setting(TEXT, "cpu, cuda, cuda:1 and so on", "cpu"),
@@ -175,8 +180,8 @@ STEPS = {
         "parameters": Setting(NAMES, "the inputs to calibrate; by default all but the controls"),
         "priors": Setting(PAIRS, "such as mass=1,2 or 'speed=normal(300,5)'; by default uniform over the design"),
         "fixed": Setting(PAIRS, "inputs to hold at a value, such as gravity=9.81"),
-        "discrepancy": Setting(TEXT, "gp, constant, linear, bspline, bumps or independent; by default none"),
-        "sampler": Setting(TEXT, "auto, metropolis, tempered, nuts, svi, map or laplace", "auto"),
+        "discrepancy": Setting(TEXT, "the simulator's systematic error, by default none", choices=DISCREPANCIES),
+        "sampler": Setting(TEXT, "how to sample", "auto", choices=SAMPLERS),
         "chains": Setting(COUNT, "how many chains", 8),
         "warmup": Setting(WHOLE, "warm-up steps of each chain"),
         "draws": Setting(COUNT, "draws of each chain; by default until the chains converge"),
@@ -195,7 +200,7 @@ STEPS = {
     },
     "suggest": {
         "n": Setting(COUNT, "how many runs", 10),
-        "criterion": Setting(TEXT, "imspe, variance, maximin or scaled_maximin", "imspe"),
+        "criterion": Setting(TEXT, "what makes a run worth making", "imspe", choices=CRITERIA),
         "candidates": Setting(FILES, "choose among these runs"),
         "pending": Setting(FILES, "runs that are under way"),
         "bounds": Setting(PAIRS, "ranges to stay in, such as speed=200,400"),

@@ -146,6 +146,16 @@ def _warn_of_doubts(labels: list[str], ids: list[str], sheet: Sheet) -> None:
         )
 
 
+def _warn_of_twins(levels: Sequence[str], source: str) -> None:
+    known = set(levels)
+    twins = [level for level in levels if level != level.rstrip(".,;") in known]
+    if twins:
+        warn(
+            f"{source} has the level {twins[0]!r} beside {twins[0].rstrip('.,;')!r}; correct it if they are one",
+            DataWarning,
+        )
+
+
 def _meaningful(names: Sequence[str] | None) -> tuple[str, ...] | None:
     """The names, unless they only count the columns from 0."""
     return None if not names or list(names) == [str(count) for count in range(len(names))] else tuple(names)
@@ -209,6 +219,8 @@ def to_table(sheet: Sheet, options: Options) -> Table:
         parsed = iter(values.T)
         values = np.stack([coded[column][0] if column in coded else next(parsed) for column in columns], 1)
     levels = tuple(coded[column][1] if column in coded else None for column in columns)
+    for _, found in coded.values():
+        _warn_of_twins(found, sheet.source)
     labels = [layout.names[column] for column in columns] if layout.names else []
     _warn_of_doubts([*labels, *(word for _, found in coded.values() for word in found)], ids, sheet)
     id_name = layout.names[id_column] if layout.names and id_column is not None else None

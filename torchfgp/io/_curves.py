@@ -48,7 +48,8 @@ def _listed(columns: Column | Sequence[Column]) -> list[Column]:
 
 def _time_columns(names: Sequence[str], free: list[int]) -> list[int]:
     named = [column for column in free if _names.is_axis_name(names[column])]
-    return named or [column for column in free if re.match(r"time\b", names[column], re.IGNORECASE)]
+    spelt_out = [column for column in named if len(_names.split_unit(names[column])[0]) > 1]  # beside it, t is a value
+    return spelt_out or named or [column for column in free if re.match(r"time\b", names[column], re.IGNORECASE)]
 
 
 def _point_columns(table: Table, names: Sequence[str], free: list[int], has_values: bool) -> list[int]:

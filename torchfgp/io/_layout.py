@@ -6,10 +6,10 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from torchfgp._names import is_axis_name, is_id_name
+from torchfgp._names import is_axis_name, is_id_name, positions
 from torchfgp._support import warn
 from torchfgp.errors import DataWarning, FileError
-from torchfgp.io._numbers import kind
+from torchfgp.io._numbers import kind, narrowed
 from torchfgp.io._source import NoRowsError, Options
 from torchfgp.io._text import Row, Sheet, split
 
@@ -20,6 +20,7 @@ _NUMBER_WITH_A_SLIP = re.compile(r"[-+]*(?:[\dOolI]*[.,][\dOolI]*\d\S{0,5}|\d[\d
 _COMSOL_NAME = re.compile(
     r"\S+(?: \([^()]*(?:\([^()]*\)[^()]*)*\))?(?: @ (?:\d+: )?[^\s=]+=\S+(?:(?<=[,;]) [^\s=]+=\S+)*)?"
 )
+_HEADER_LINES = 20  # how far down a header with declared levels is looked for
 _RULE = re.compile(r"[-=_*#+|:\s]*")
 
 
@@ -39,7 +40,7 @@ def heads_rows(name: str) -> bool:
 
 def clean_label(cell: str) -> str:
     """A name or an id without padding, single quotes, or the apostrophe that keeps it from being a formula."""
-    label = " ".join(unicodedata.normalize("NFC", cell).replace("\u200b", "").split())
+    label = " ".join(unicodedata.normalize("NFC", narrowed(cell)).replace("\u200b", "").split())
     if len(label) > 2 and label[0] == label[-1] == "'":
         return label[1:-1]
     return label[1:] if label[:2] in ("'=", "'+", "'-", "'@", "'#", "'%", "'!", "'/") else label
@@ -205,6 +206,20 @@ def _starts_with_numeric_header(layout: Layout, sheet: Sheet) -> bool:
     return False
 
 
+def _worded_columns(rows: list[Row], numeric: list[Row], kinds: list[str], options: Options) -> list[int]:
+    """Columns of levels that their commonest cells hide: declared ones, and those where one level is `none`."""
+    worded = []
+    for column, usual in enumerate(kinds):
+        cells = [row.cells[column].strip() for row in numeric if usual == "missing" and len(row.cells) == len(kinds)]
+        if "none" in map(str.lower, cells) and "text" in map(kind, cells):
+            worded.append(column)
+    for row in rows[:_HEADER_LINES] if options.categorical else ():
+        if len(row.cells) == len(kinds):
+            found = positions(options.categorical, [clean_label(cell) for cell in row.cells])
+            worded += [column for column in found if column is not None]
+    return worded
+
+
 def find_layout(head: list[Row], sheet: Sheet, options: Options) -> Layout:
     """Split the first rows into title, header and numbers."""
     rows = [row for row in head if row.cells]
@@ -217,6 +232,8 @@ def find_layout(head: list[Row], sheet: Sheet, options: Options) -> Layout:
         seen = f": line {rows[-1].line} is {_shown(rows[-1])}" if rows else ""
         raise NoRowsError(f"{sheet.source} holds no rows of numbers{seen}; check the file and its delimiter")
     columns = _column_kinds(numeric[len(numeric) // 2 :] if len(numeric) < 4 else numeric, kinds)
+    for column in _worded_columns(rows, numeric, columns, options):
+        columns[column] = "text"
 
     def holds_data(row: Row) -> bool:
         found = [have for have, usual in zip(kinds[row.line], columns, strict=False) if usual != "text"]

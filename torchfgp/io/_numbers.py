@@ -17,6 +17,12 @@ _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}(?:[ '\u2019\xa0\u2009\u202f]\d{3})+(?:\
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?", re.ASCII)
 _SWAP_MARKS = str.maketrans(",.", ".,")
 _LABELLED = re.compile(r"[^\W\d]\w*\s*=\s*")
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+
+
+def narrowed(text: str) -> str:
+    """Text with the full-width digits and letters of East Asian keyboards as ordinary ones."""
+    return text.translate(_NARROW)
 
 
 def is_missing(cell: str) -> bool:
@@ -26,7 +32,7 @@ def is_missing(cell: str) -> bool:
 
 def parse(cell: str, decimal: str = ".", grouped: bool = False) -> float | None:
     """A cell's value, NaN if it is missing, or None if it is text; `grouped` lets the other mark group thousands."""
-    text = cell.strip().lower().replace("\N{MINUS SIGN}", "-")
+    text = (cell if cell.isascii() else narrowed(cell)).strip().lower().replace("\N{MINUS SIGN}", "-")
     if text in MISSING:
         return math.nan
     if decimal == ",":
@@ -50,7 +56,8 @@ def kind(cell: str) -> str:
 
 def find_decimal(cells: Iterable[str]) -> tuple[str | None, bool]:
     """The decimal mark that these cells prove, or None, and whether they prove that thousands are grouped."""
-    votes, grouped = {".": 0, ",": 0}, False
+    votes = {".": 0, ",": 0}
+    grouped = False
     for cell in cells:
         if "," in cell or "." in cell:
             marks = [mark for mark in votes if parse(cell, mark, True) is not None]

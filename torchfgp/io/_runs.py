@@ -87,6 +87,10 @@ def widen(table: Table, time: Any = None, value: Any = None, grid: Any = None) -
             return table if value is None else table.select(value)
     assert table.ids is not None
     columns = choose_columns(table, time, value, several=True)
+    if len(gaps := np.flatnonzero(~np.isfinite(table.values[:, columns.points]).all(1))):
+        raise FileError(
+            f"{table.source}: run {table.ids[gaps[0]]!r} has a row with no time or place; fill or remove it"
+        )
     groups = equal_rows(table.ids)
     labels = [table.ids[rows[0]] for rows in groups]
     keys = id_keys(labels, labels)[0]

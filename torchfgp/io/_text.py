@@ -20,10 +20,12 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_COMMENT = re.compile(r'\s*(?:"?#(?!(?:N/?A|NV|[A-Z/0]+[!?])(?!\w))|%|!|//)')  # but not #N/A or #DIV/0!
+_COMMENT = re.compile(r'\s*(?:"?#(?!(?:N/?A|NV|[A-Z/0]+[!?])(?!\w))|%|!|//|```)')  # but not #N/A or #DIV/0!
 _TRAILING_COMMENT = re.compile(r"(?<=[\d.]) {1,80}#\s.*")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"(?!\S)|(\S+)')
-_SAMPLE_LINES, _SAMPLE_LENGTH = 200, 2000  # what the delimiter is judged on
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # a terminal's, in output that was captured
+_SAMPLE_LINES = 200  # what the delimiter is judged on
+_SAMPLE_LENGTH = 2000
 
 Line = tuple[int, str]
 
@@ -84,7 +86,7 @@ def _lines(data: bytes, encoding: str, path: Path) -> Iterator[Line]:
                     f"{path}, line {number}: binary data where text should be; save it as CSV, .xlsx, .npy, .npz, "
                     ".mat, HDF5 or NetCDF"
                 )
-            line = line.strip("\n\x1a\ufeff")
+            line = (_COLOUR.sub("", line) if "\x1b" in line else line).strip("\n\x1a\ufeff")
             if line and not line.isspace():
                 yield number, line
     except (UnicodeError, LookupError) as error:
