@@ -138,7 +138,7 @@ def test_bad_requests_are_refused_before_a_figure_is_made(curves, posterior, on_
         (lambda: analysis.plot_calibration(posterior, settings=[2]), "from 0 to 1"),
         (lambda: analysis.plot_prediction(curves, curves.runs_.x), "1 to 8"),
         (lambda: analysis.plot_field(np.zeros(5)), "2-D field"),
-        (lambda: analysis.plot_ensemble(on_site), "separate runs"),
+        (lambda: analysis.plot_ensemble(on_site), "one table of runs"),
     ]:
         with pytest.raises(InputError, match=message):
             call()

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 import torchfgp as fgp
 from torchfgp import analysis, scores, simulators
-from torchfgp.analysis import holdout
-from torchfgp.analysis.validation import percent
+from torchfgp.analysis.text import percent
 from torchfgp.ensemble.runs import Runs
 from torchfgp.errors import ConvergenceWarning, DataWarning, InputError, NotFittedError
 
@@ -140,7 +139,7 @@ def test_other_emulators(on_site):
 
 
 def test_ctrl_c_keeps_the_finished_folds(scalar, monkeypatch):
-    whole, refit, calls = analysis.cross_validate(scalar, folds=2), holdout.refitted, []
+    whole, refit, calls = analysis.cross_validate(scalar, folds=2), fgp.Emulator._refitted, []
 
     def interrupted(*arguments):
         if calls:
@@ -148,7 +147,7 @@ def test_ctrl_c_keeps_the_finished_folds(scalar, monkeypatch):
         calls.append(1)
         return refit(*arguments)
 
-    monkeypatch.setattr(holdout, "refitted", interrupted)
+    monkeypatch.setattr(fgp.Emulator, "_refitted", interrupted)
     with pytest.warns(ConvergenceWarning, match="1 of 2 folds"):
         part = analysis.cross_validate(scalar, folds=2)
     assert len(part.rows) == 20

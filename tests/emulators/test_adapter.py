@@ -83,7 +83,7 @@ def test_a_built_in_simulator_keeps_its_unit_cube():
 
 def test_misuse_is_explained(tmp_path):
     for arguments, message in [
-        ((curves,), "inputs of curves are not known"),
+        ((curves,), "inputs of this function are not known"),
         ((curves, BOUNDS), "vectorized=True"),
         ((Model(lambda y: y.T),), "one row for each run"),
         ((Model(lambda y: (y, -y)),), "negative sd"),

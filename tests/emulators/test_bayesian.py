@@ -13,6 +13,7 @@ from torchfgp.bases import PCA, ThinPlate
 from torchfgp.emulators.bayesian.posterior import BasisPosterior, Priors
 from torchfgp.emulators.bayesian.sampler import BlockSampler
 from torchfgp.emulators.fields import Field
+from torchfgp.ensemble.reading import read_ensemble
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.sampling import ess
 
@@ -143,7 +144,7 @@ def test_noisy_repeats_give_the_density_of_every_single_run():
     x = np.array([0, 0.3, 1, 0.3, 0, 0.7, 0.3])
     y = np.sin(3 * x) + random.normal(0, 0.2, 7)
     with pytest.warns(fgp.errors.DataWarning, match="different outputs"):
-        posterior, space = emulator._posterior(Field.read(x, y, None, emulator.settings()))
+        posterior, space = emulator._posterior(Field.of(read_ensemble(x, y), emulator.scaling, 0))
     weights, gaps = (y - y.mean()) / space.basis.item(), []
     for block in random.normal(size=(4, 1, 3)):
         (scale, tau, nugget), blocks = np.exp(block[0]), torch.from_numpy(block)

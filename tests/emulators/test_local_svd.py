@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import torchfgp as fgp
 from torchfgp.emulators.local_svd import emulator as local_svd
-from torchfgp.emulators.local_svd.fitting import SVDFit
+from torchfgp.emulators.local_svd.fitting import ROUGH, SVDFit
 from torchfgp.errors import DataWarning, InputError, NotFittedError
 
 GRID = np.linspace(0, 1, 30)
@@ -69,7 +69,7 @@ def test_proposition_1_is_the_expected_squared_error_and_the_search_minimises_it
     nearest = np.argsort(cdist(query, X)[0])[:40]
     assert rows[0, :k].tolist() == nearest[:k].tolist()
     parts = runs.decomposed(rows[:, :k], 0.99)
-    fit = SVDFit.of(runs.x, rows[:, :k], parts, "gaussian", 1e-4, runs.widest, tolerance=local_svd._ROUGH)
+    fit = SVDFit.of(runs.x, rows[:, :k], parts, "gaussian", 1e-4, runs.widest, tolerance=ROUGH)
     criterion, (v, d, _, _) = fit.criterion(), dense_svd(nearest[:k], 0.99)
     brute, closed = np.zeros((2, 40 - k))
     for values, size, scales, weight in zip(v, d, criterion.scales.numpy(), criterion.importance.numpy(), strict=True):

@@ -220,7 +220,7 @@ def test_bad_requests_name_their_cause():
         ({}, {"y": y[:, 0], "coords": None}, "one output"),
         ({}, {"x": x[:2], "y": y[:2]}, "at least 3"),
         ({}, {"validation": x}, r"must be \(x, y\)"),
-        ({}, {"validation": (x, y[:, :4])}, "validation y has shape"),
+        ({}, {"validation": (x, y[:, :4])}, "in validation, y must have shape"),
         ({}, {"validation": (x, y * np.nan)}, "all NaN"),
     ]:
         with pytest.raises(InputError, match=message):

@@ -1,8 +1,9 @@
 """How the error falls as runs are added."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,13 +11,28 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator, require_count
 from torchfgp._support import progress, warn
-from torchfgp.analysis._ensemble import json_number, nan_variance, refitted, refitting, text_table, whole_ensemble
-from torchfgp.analysis.holdout import validate
-from torchfgp.analysis.validation import Validation
-from torchfgp.ensemble.runs import distinct
+from torchfgp._types import ArrayLike
+from torchfgp.analysis.predictions import HeldOut
+from torchfgp.analysis.runs import RunTable, layout, whole_ensemble
+from torchfgp.analysis.text import json_number, text_table
+from torchfgp.emulators.adapter import as_emulator
+from torchfgp.emulators.base import BaseEmulator
+from torchfgp.emulators.evidence import FOLDS, interval_coverage, nan_variance, refitting
+from torchfgp.ensemble import holdout
+from torchfgp.ensemble.design import Design
 from torchfgp.errors import ConvergenceWarning, InputError
 
-_SIZES, _SMALLEST, _MOST_HELD_OUT = 5, 8, 500
+_SIZES = 5
+_SMALLEST = 8  # runs in a fit
+_MOST_HELD_OUT = 500
+_FLAT = 0.95  # twice the runs have stopped helping if they multiply the error by more than this
+
+
+class _Trial(NamedTuple):
+    """Distinct runs to score, and the others in the order in which fits get them."""
+
+    scored: np.ndarray
+    pool: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +68,7 @@ class LearningCurve:
         """Whether more runs have been helping, in a sentence."""
         if math.isnan(self.doubling):
             return "The curve shows no trend."
-        if self.doubling > 0.95:
+        if self.doubling > _FLAT:
             return "Doubling the runs has stopped reducing the error much; look to noise, jumps or the basis instead."
         return f"At the largest sizes, doubling the runs cut the error by about {1 - self.doubling:.0%}."
 
@@ -68,8 +84,18 @@ class LearningCurve:
         return f"{text_table([['runs', 'RMSE', '+/-', 'coverage'], *rows])}\n{self.verdict}"
 
 
-def learning_curve(emulator: Any, x: Any = None, y: Any = None, *, sizes: Any = None, seed: int = 0) -> LearningCurve:
+def learning_curve(
+    emulator: BaseEmulator,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    sizes: Sequence[int] | ArrayLike | None = None,
+    seed: int = 0,
+) -> LearningCurve:
     """Refit on growing random subsets of the ensemble, and score each fit on the same held-out fifth (500 at most).
+
+    In a grid, a sweep or the like, what is held out is whole levels or settings, as in `cross_validate`. Each input
+    whose levels are held out then has its own fits, and their errors are pooled.
 
     Args:
         emulator: A fitted emulator, whose options are used. It is left unchanged.
@@ -77,26 +103,58 @@ def learning_curve(emulator: Any, x: Any = None, y: Any = None, *, sizes: Any = 
         y: The ensemble's outputs (N, *shape).
         sizes: How many distinct runs each fit gets; by default five, from a sixteenth of the runs to all of them.
         seed: Decides the subsets.
+
+    Returns:
+        The error and the coverage at each size.
+
+    Example:
+        >>> learning_curve(emulator, sizes=[20, 40, 80]).doubling
     """
-    data = whole_ensemble(emulator, x, y)
-    first, site = distinct(data.x)
-    rank = generator(seed, 61).permutation(len(first))[as_numpy(site)]
-    available = len(first) - min(_MOST_HELD_OUT, max(2, len(first) // 5))
-    sizes, test, found = _read_sizes(sizes, available), data.only(np.flatnonzero(rank >= available)), []
+    emulator = as_emulator(emulator)
+    data = whole_ensemble(emulator, x, y, "a learning curve")
+    design, site = layout(emulator, data)
+    trials = _trials(design, seed)
+    counts = _read_sizes(sizes, min(len(trial.pool) for trial in trials))
+    tests = [data.only(np.flatnonzero(np.isin(site, trial.scored))) for trial in trials]
+    truth = torch.cat([test.y for test in tests])
+    found = []
     try:
-        with progress("Learning curve (fits)", len(sizes)) as bar:
-            for size in sizes:
-                with refitting(f"on {size} runs"):
-                    model = refitted(emulator, data.only(np.flatnonzero(rank < size)))
-                    found.append(_point(validate(model, test.x, test.y)))
+        with progress("Learning curve (sizes)", len(counts)) as bar:
+            for count in counts:
+                subsets = [data.only(np.flatnonzero(np.isin(site, trial.pool[:count]))) for trial in trials]
+                with refitting(f"on {count} runs"):
+                    found.append(_point(_predicted(emulator, subsets, tests), truth))
                 bar.update()
     except KeyboardInterrupt:
         if not found:
             raise
-        warn(f"the learning curve was interrupted after {len(found)} of {len(sizes)} sizes", ConvergenceWarning)
+        warn(f"the learning curve was interrupted after {len(found)} of {len(counts)} sizes", ConvergenceWarning)
     rmse, error, coverage = torch.stack(found).T
-    spread = float(nan_variance(test.y).mean().sqrt())
-    return LearningCurve(sizes[: len(found)], rmse, error, coverage, spread, len(test.x))
+    spread = float(emulator.outputs_.hide(nan_variance(truth)).nanmean().sqrt())
+    return LearningCurve(counts[: len(found)], rmse, error, coverage, spread, len(truth))
+
+
+def _trials(design: Design, seed: int) -> list[_Trial]:
+    """One trial for each of the design's ways to hold runs out."""
+    random = generator(seed, 61)
+    order = holdout.shuffled_blocks(design, random)
+    if not design.has_mates:
+        held = min(_MOST_HELD_OUT, max(2, len(order) // FOLDS))
+        return [_Trial(order[-held:], order[:-held])]
+    folds = holdout.folds(design, FOLDS, seed)
+    trials = []
+    for split in range(len(design.tested)):
+        own = [fold for fold in folds if fold.split == split]
+        middle = own[len(own) // 2]  # of levels, one that is not at an end of the range
+        scored = random.permutation(middle.scored)[: max(1, _MOST_HELD_OUT // len(design.tested))]
+        trials.append(_Trial(scored, order[~np.isin(order, middle.left_out)]))
+    return trials
+
+
+def _predicted(emulator: BaseEmulator, subsets: list[RunTable], tests: list[RunTable]) -> HeldOut:
+    """Each test set's predictions from a refit to its subset, end to end."""
+    fits = (emulator._refitted(subset.x, subset.y, subset.sd) for subset in subsets)
+    return HeldOut.joined([HeldOut.of(fit.predict(test.x)) for fit, test in zip(fits, tests, strict=True)])
 
 
 def _read_sizes(sizes: Any, available: int) -> list[int]:
@@ -111,9 +169,9 @@ def _read_sizes(sizes: Any, available: int) -> list[int]:
     return chosen
 
 
-def _point(validation: Validation) -> Tensor:
-    """The RMSE, its standard error and the coverage."""
-    squares = (validation.mean - validation.truth).reshape(len(validation.x), -1).square()
+def _point(predicted: HeldOut, truth: Tensor) -> Tensor:
+    """The RMSE, its standard error and the coverage, of predictions of outputs (T, D)."""
+    squares = (predicted.mean - truth).square()
     rmse = squares.nanmean().sqrt()
     error = squares.nanmean(1).std() / math.sqrt(len(squares)) / (2 * rmse).clamp_min(1e-300)
-    return torch.stack([rmse, error, rmse.new_tensor(validation.coverage()[0])])
+    return torch.stack([rmse, error, interval_coverage(predicted.interval(0.95), truth)])

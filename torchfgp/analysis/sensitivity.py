@@ -1,7 +1,7 @@
 """Sobol indices of an emulator's mean, worked out on the basis weights so that the outputs are never expanded."""
 
 import math
-from collections.abc import Mapping
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import as_tensor, generator, require_count, require_memory
-from torchfgp._support import did_you_mean, progress, warn
-from torchfgp.analysis._ensemble import Domain, json_number, outputs_of, text_table
-from torchfgp.errors import ConvergenceWarning, InputError
+from torchfgp._checks import as_numpy, generator, require_count, require_memory
+from torchfgp._support import progress, warn
+from torchfgp.analysis.domain import Domain
+from torchfgp.analysis.predictions import HeldOut
+from torchfgp.analysis.text import json_number, text_table
+from torchfgp.emulators.adapter import Bounds, EmulatorLike, as_emulator, needs_bounds
+from torchfgp.emulators.base import BaseEmulator, has_ability
+from torchfgp.ensemble.design import design_of
+from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 
 _REPLICATES = 16  # independent scramblings, whose scatter gives the Monte Carlo errors
 _COLUMNS = ("first", "first_error", "total", "total_error")
@@ -47,6 +53,7 @@ class Sobol(Indices):
         variance: Each output's variance (*shape) over the inputs' box.
         samples: Base points used; the emulator was evaluated `d + 2` times for each.
         transformed: Whether all of this is on the scale of the emulator's transform.
+        caveat: Why the ensemble cannot vouch for these indices; empty if it can.
     """
 
     names: list[str]
@@ -55,6 +62,7 @@ class Sobol(Indices):
     samples: int
     transformed: bool
     _domain: Domain
+    caveat: str = ""
 
     def to_dict(self) -> dict[str, dict[str, float | None]]:
         """Each input's aggregated indices and their errors, as plain values that JSON can hold."""
@@ -72,97 +80,120 @@ class Sobol(Indices):
         return [["input", "first-order", "+/-", "total", "+/-"], *rows]
 
     def __repr__(self) -> str:
-        return text_table(self._table()) + "\nThe indices are of the transformed outputs." * self.transformed
+        scale = "The indices are of the transformed outputs." if self.transformed else ""
+        return "\n".join(filter(None, [text_table(self._table()), scale, self.caveat]))
 
 
-def sobol(emulator: Any, *, bounds: Any = None, samples: int = 4096, seed: int = 0) -> Sobol:
+def sobol(emulator: EmulatorLike, *, bounds: Bounds | None = None, samples: int = 4096, seed: int = 0) -> Sobol:
     """First-order and total Sobol indices of the emulator's mean, for independent uniform inputs.
 
     The estimators are Saltelli's for first-order and Jansen's for total indices, on scrambled Sobol points. An
     estimate can fall outside [0, 1] by about its error. With a transform the indices are of the transformed outputs.
 
+    Each level of a categorical input, and each value of a whole-number one, is equally likely.
+
     Args:
-        emulator: A fitted emulator. One with no common basis, such as `LocalSVDEmulator`, predicts every point in
-            full, so give it fewer samples.
+        emulator: A fitted emulator, or a model or function as for `as_emulator`. One with no common basis, such as
+            `LocalSVDEmulator`, predicts every point in full, so give it fewer samples.
         bounds: The box: (d, 2), or `{input: (low, high)}` for the inputs that differ from the ensemble's range. A
-            single number holds an input fixed.
+            single value holds an input fixed, and a categorical input may list some of its levels.
         samples: Base points, rounded up to a power of two and to at least 64.
         seed: Decides the scrambling.
+
+    Returns:
+        The indices, aggregated and for each output, with their Monte Carlo errors.
+
+    Example:
+        >>> sobol(lambda a, b: a + 2 * b, bounds={"a": (0, 1), "b": (0, 1)}).total
     """
-    outputs, inputs = outputs_of(emulator), emulator.inputs_
-    box, d = _read_bounds(bounds, inputs), len(inputs.low)
-    inputs.queries(box, "bounds")  # for its checks and its warning
+    if needs_bounds(emulator):
+        emulator, bounds = as_emulator(emulator, bounds), None
+    emulator = as_emulator(emulator)
+    outputs = emulator.outputs_
+    space = emulator.inputs_.within(bounds)
+    if not space.varying.any():
+        raise InputError("bounds must leave at least one input free to vary")
+    emulator.inputs_.queries(torch.stack([space.low, space.high]), "bounds")  # for its checks and its warning
     power = max(2, math.ceil(math.log2(require_count(samples, "samples") / _REPLICATES)))
-    width = len(outputs.basis) if hasattr(emulator, "model_") else len(outputs.mean)
-    numbers = 4 * (d + 2) * 2**power * (width + d) + 3 * _REPLICATES * (2 * d + 1) * len(outputs.mean)
-    require_memory(numbers, "Sobol indices", "use fewer samples or outputs", box.device)
+    count, size = len(space.low), len(outputs.mean)
+    width = len(outputs.basis) if has_ability(emulator, "weights") else size
+    numbers = 4 * (count + 2) * 2**power * (width + count) + 3 * _REPLICATES * (2 * count + 1) * size
+    require_memory(numbers, "Sobol indices", "use fewer samples or outputs", space.low.device)
+    caveat = _dependence(emulator, space)
+    if caveat:
+        warn(caveat, ExtrapolationWarning)
     found = []
     try:
         with progress("Sobol indices", _REPLICATES) as bar, torch.no_grad():
             for replicate in range(_REPLICATES):
-                found.append(_variances(emulator, _design(box, power, generator(seed, 62, replicate))))
+                found.append(_variances(emulator, _design(space, power, generator(seed, 62, replicate))))
                 bar.update()
     except KeyboardInterrupt:
         if len(found) < 2:
             raise
         warn(f"the Sobol indices were interrupted after {len(found) * 2**power} samples", ConvergenceWarning)
-    variances, domain = torch.stack(found), Domain.of_emulator(emulator)
+    variances = torch.stack(found)
     variance = variances[:, 0].mean(0)
-    pooled = _indices(variances @ domain.pooling(variance))
-    along = _indices(variances.reshape(*variances.shape[:2], *outputs.shape))
+    domain = Domain.of_emulator(emulator)
     return Sobol(
-        **vars(pooled),
-        names=inputs.labels,
-        outputs=along,
-        variance=variance.reshape(outputs.shape),
+        **vars(_indices(variances @ domain.pooling(variance))),
+        names=space.labels,
+        outputs=_indices(outputs.hide(variances).reshape(*variances.shape[:2], *outputs.shape)),
+        variance=outputs.hide(variance).reshape(outputs.shape),
         samples=len(found) * 2**power,
         transformed=outputs.transform is not None,
         _domain=domain,
+        caveat=caveat and f"{caveat[0].upper()}{caveat[1:]}.",
     )
 
 
-def _read_bounds(bounds: Any, inputs: Any) -> Tensor:
-    """The box's two corners (2, d), in the user's units."""
-    box = torch.stack([inputs.low, inputs.high])
-    if isinstance(bounds, Mapping):
-        for name, ends in bounds.items():
-            if name not in inputs.labels:
-                raise InputError(f"bounds has {name!r}, which is not an input; {did_you_mean(name, inputs.labels)}")
-            pair = as_tensor(ends, f"bounds[{name!r}]", box.device)
-            if pair.shape not in ((), (2,)):
-                raise InputError(f"bounds[{name!r}] must be (low, high), or one number to hold it, not {ends!r}")
-            box[:, inputs.labels.index(name)] = pair
-    elif bounds is not None:
-        given = as_tensor(bounds, "bounds", box.device)
-        if given.shape != box.T.shape:
-            raise InputError(f"bounds has shape {tuple(given.shape)}; give (low, high) for each of {len(box.T)} inputs")
-        box = given.T
-    if not (box[0] <= box[1]).all() or not (box[0] < box[1]).any():
-        raise InputError("bounds must have low <= high for every input, and leave at least one input free to vary")
-    return box
+def _dependence(emulator: BaseEmulator, space: InputSpace) -> str:
+    """A warning, if independent draws of the inputs would land where the ensemble has no runs."""
+    if not has_ability(emulator, "ensemble"):
+        return ""
+    design = design_of(emulator.inputs_, emulator.runs_)
+    free = as_numpy(space.varying)
+    combines_sweeps = design.kind == "one at a time" and free.sum() > 1
+    if not (combines_sweeps or (design.dependent & free).any()):
+        return ""
+    return (
+        f"the Sobol indices draw every input on its own, but {design.emptiness}, so they rest on predictions far from "
+        "any run; refit on independent inputs, or add runs that fill the box"
+    )
 
 
-def _design(box: Tensor, power: int, random: np.random.Generator) -> Tensor:
-    """Points (d + 2, N, d) in the box: A, B, and for each input A with that column from B."""
+def _design(space: InputSpace, power: int, random: np.random.Generator) -> Tensor:
+    """Points (d + 2, N, d) of the space: A, B, and for each input A with that column from B."""
     from scipy.stats import qmc
 
-    d = box.shape[1]
-    a, b = box.new_tensor(qmc.Sobol(2 * d, seed=random).random_base2(power)).split(d, 1)
-    swapped = torch.eye(d, dtype=torch.bool, device=box.device)[:, None]
-    return box[0] + torch.cat([a[None], b[None], torch.where(swapped, b, a)]) * (box[1] - box[0])
+    count = len(space.low)
+    a, b = space.low.new_tensor(qmc.Sobol(2 * count, seed=random).random_base2(power)).split(count, 1)
+    swapped = torch.eye(count, dtype=torch.bool, device=a.device)[:, None]
+    return space.from_uniform(torch.cat([a[None], b[None], torch.where(swapped, b, a)]))
 
 
-def _variances(emulator: Any, design: Tensor) -> Tensor:
+def _means(emulator: BaseEmulator, points: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The mean weights (N, R) and their basis (R, D), or else the mean outputs (N, D) and None."""
+    outputs = emulator.outputs_
+    if has_ability(emulator, "weights"):
+        return emulator.model_.moments(emulator.inputs_.to_unit(points))[0], outputs.basis
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):  # the bounds were checked
+        values = HeldOut.of(emulator.predict(points)).centre
+    values = values if outputs.mask is None else values.masked_fill(outputs.mask, 0.0)
+    if not values.isfinite().all():
+        where = points[~values.isfinite().all(1)][0].tolist()
+        raise InputError(f"the outputs are not finite at the inputs {where}; narrow the bounds to where they are")
+    return values, None
+
+
+def _variances(emulator: BaseEmulator, design: Tensor) -> Tensor:
     """Each output's variance, then its first-order and its total variances (1 + 2 d, D), from one design."""
-    points, basis = design.flatten(0, 1), emulator.outputs_.basis if hasattr(emulator, "model_") else None
-    if basis is None:
-        values = emulator.predict(points).mean
-    else:
-        values = emulator.model_.moments(emulator.inputs_.to_unit(points))[0]
+    values, basis = _means(emulator, design.flatten(0, 1))
     values = values.reshape(*design.shape[:2], -1)
     values = values - values[0, 0]  # so that a constant has exactly no variance
     values = values - values[:2].mean((0, 1))
-    a, b, both = values[0], values[1], values[:2].flatten(0, 1)
+    a, b = values[:2]
+    both = values[:2].flatten(0, 1)
     steps = [mixed - a for mixed in values[2:]]
     pairs = [(both, both), *((b, step) for step in steps), *((step / 2, step) for step in steps)]
     return torch.stack([_mean_product(left, right, basis) for left, right in pairs])

@@ -1,7 +1,7 @@
 """Emulators and their predictions."""
 
 from torchfgp.emulators.adapter import as_emulator
-from torchfgp.emulators.base import BaseEmulator
+from torchfgp.emulators.base import BaseEmulator, register
 from torchfgp.emulators.bayesian.emulator import BayesianEmulator
 from torchfgp.emulators.grouped.emulator import Emulator
 from torchfgp.emulators.local_svd.emulator import LocalSVDEmulator
@@ -21,4 +21,5 @@ __all__ = [
     "SeparableEmulator",
     "Summary",
     "as_emulator",
+    "register",
 ]

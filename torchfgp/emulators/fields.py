@@ -1,28 +1,35 @@
 """What the separable and the fully Bayesian emulators share: a standardised ensemble, and fields defined everywhere."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import column_names, require_memory, require_shapes
+from torchfgp._checks import generator, require_memory, require_shapes
 from torchfgp._storage import stored
-from torchfgp._support import listing, warn
-from torchfgp.emulators.grouped.assessment import _coverage
-from torchfgp.emulators.intervals import calibrated
+from torchfgp._support import warn
+from torchfgp.emulators.base import space_without_basis
+from torchfgp.emulators.evidence import Scores, describe, root_mean_square
+from torchfgp.emulators.intervals import calibrated, coverage
 from torchfgp.emulators.summary import Summary
+from torchfgp.ensemble import holdout
+from torchfgp.ensemble.design import design_of
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.missing import fill_from_ensemble
-from torchfgp.ensemble.outputs import OutputSpace, read_coords
-from torchfgp.ensemble.runs import Runs, contrasts, distinct, merge, read_ensemble
-from torchfgp.ensemble.transforms import Transform
+from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.runs import Ensemble, Runs, contrasts, distinct, merge
 from torchfgp.errors import DataWarning, InputError
+from torchfgp.gp import WeightModel
+from torchfgp.gp.left_out import Mates
 
-SCALINGS = ("each", "overall")
+Scaling = Literal["each", "overall"]
+TransformChoice = Literal["log", "log1p", "asinh", "logit"] | Sequence[Callable[[Tensor], Tensor]] | None
+_FEWEST_RUNS = 3
 
 
 @stored("emulators.FieldSpace")
@@ -54,7 +61,13 @@ class FieldSpace(OutputSpace):
             return self
         residual = self.residual_variance if self.amplitude is None else torch.zeros_like(self.mean)
         parts = self.shape, self.mean, self.rough, residual, self.inflation, self.dof
-        linear = OutputSpace(*parts, coords=self.coords, transform=self.transform).at(coords)
+        labels: dict[str, Any] = {
+            "coords": self.coords,
+            "transform": self.transform,
+            "labels": self.labels,
+            "mask": self.mask,
+        }
+        linear = OutputSpace(*parts, **labels).at(coords)
         values = self.functions(linear.coords)  # (F, N)
         mean, scale = linear.basis + self.smooth @ values
         scale = scale.clamp_min(0)
@@ -65,18 +78,34 @@ class FieldSpace(OutputSpace):
         return dataclasses.replace(linear, mean=mean, basis=basis, residual_variance=residual)
 
 
+class LeftOut(NamedTuple):
+    """The weights (T, R) at some distinct runs (T,), each predicted without it and its mates in the design."""
+
+    sites: Tensor
+    mean: Tensor
+    variance: Tensor
+
+
+class Errors(NamedTuple):
+    """K held-out runs, each (K, D) on the scale of any transform."""
+
+    errors: Tensor  # NaN where a run has a gap
+    variances: Tensor  # before any inflation
+    centred: Tensor  # the outputs less their mean
+
+
 @dataclass(frozen=True, eq=False)
 class Field:
     """An ensemble with repeated runs merged and its outputs standardised.
 
     Attributes:
-        unit: The distinct runs in the unit cube (n, d).
+        unit: The distinct runs in the unit cube (n, c).
         counts: How many runs each averages (n,), or None if none is repeated.
         values: `(transform(y) - mean) / scale`, averaged over repeats, (n, D).
         unmerged: The same for every run (N, D), which keeps the noise that averaging takes out.
-        scale: (D,); zero where an output never varies.
-        blank: The outputs' shape, mean, names, coords and transform, with no basis yet.
-        partial_runs: How many runs lacked some outputs.
+        filled: Which of those values (N, D) were missing, and are guesses.
+        scale: (D,); zero where an output never varies, or is masked.
+        blank: The outputs' shape, mean, labels, coords and transform, with no basis yet.
         noisy: Whether repeated runs disagree.
     """
 
@@ -86,51 +115,74 @@ class Field:
     counts: Tensor | None
     values: Tensor
     unmerged: Tensor
+    filled: Tensor
     scale: Tensor
     blank: OutputSpace
-    partial_runs: int
     noisy: bool
 
     @classmethod
-    def read(cls, x: Any, y: Any, coords: Any, options: dict[str, Any]) -> Self:
-        """Check an ensemble, given an emulator's `scaling`, `transform`, `device`, `executor` and `seed`."""
-        transform, seed = None if options["transform"] is None else Transform(options["transform"]), options["seed"]
-        ensemble = read_ensemble(x, y, transform=transform, device=options["device"], executor=options["executor"])
-        (count, size), (seen, mean, variance) = ensemble.y.shape, ensemble.moments
-        points = read_coords(coords, ensemble.shape, mean.device)
-        if count < 3:
-            raise InputError(f"y has {count} usable run(s); this emulator needs at least 3")
-        if (seen == 0).any():
-            absent = listing((seen == 0).nonzero()[:, 0].tolist())
-            raise InputError(f"output(s) {absent} of y are NaN in every run; drop them from y and from coords")
-        require_memory(4 * count * size, "holding every run's outputs", "use Emulator, which streams them", mean.device)
-        inputs, varies = InputSpace.of(ensemble.x, column_names(x)), variance > 0
-        scale = (variance if options["scaling"] == "each" else variance.mean() * varies).sqrt()
-        values = (ensemble.y.whole() - mean) / torch.where(varies, scale, 1.0)
-        unit = inputs.to_unit(ensemble.x)
+    def of(cls, data: Ensemble, scaling: Scaling, seed: int) -> Self:
+        """Standardise an ensemble, and fill its gaps."""
+        count, size = data.y.shape
+        remedy = "use Emulator, which streams them"
+        require_memory(4 * count * size, "holding every run's outputs", remedy, data.x.device)
+        unit = data.inputs.to_unit(data.x)
         first, site = distinct(unit)
-        if ensemble.partial.any():
-            rows = listing(np.flatnonzero(ensemble.partial).tolist())
-            warn(f"y lacks some outputs in row(s) {rows}, not counting failed runs; they are filled in", DataWarning)
+        if len(first) < _FEWEST_RUNS:
+            raise InputError(f"x has {len(first)} different usable run(s); this emulator needs at least {_FEWEST_RUNS}")
+        runs = Runs.of(data, site, seed)
+        variance = data.moments.variance
+        varies = variance > 0
+        present = size if data.mask is None else int((~data.mask).sum())
+        scale = (variance if scaling == "each" else variance.sum() / present * varies).sqrt()
+        values = (data.y.whole() - data.moments.mean) / torch.where(varies, scale, 1.0)
+        filled = values.isnan()
+        if data.partial.any():
+            rows = runs.given_rows[data.partial]
+            warn(f"y lacks some outputs in {runs.name_rows(rows.tolist())}; they are filled in", DataWarning)
             values = _filled(values, site, seed)
-        if len(first) < 3:
-            raise InputError(f"x has {len(first)} different runs; this emulator needs at least 3")
         averages, counts = merge(values, site)
         noisy = contrasts(values, averages, counts, site) is not None
-        parts = ensemble.shape, mean, mean.new_zeros(0, size), torch.zeros_like(mean), torch.ones_like(mean)
-        blank = OutputSpace(*parts, coords=points, names=ensemble.names, transform=transform)
-        runs, partial = Runs.of(ensemble, site, seed), int(ensemble.partial.sum())
-        return cls(inputs, runs, unit[first], counts, averages, values, scale, blank, partial, noisy)
+        blank = space_without_basis(data)
+        return cls(data.inputs, runs, unit[first], counts, averages, values, filled, scale, blank, noisy)
 
     def located(self) -> Self:
         """The same, with the outputs' indices as their coords if they have none."""
-        shape, blank = self.blank.shape, self.blank
+        blank = self.blank
         if len(blank.mean) < 2:
             raise InputError("y has one output a run, and this emulator is for curves and fields; use Emulator")
         if blank.coords is not None:
             return self
-        indices = np.indices([length for length in shape if length > 1]).reshape(-1, len(blank.mean)).T
+        indices = np.indices([length for length in blank.shape if length > 1]).reshape(-1, len(blank.mean)).T
         return dataclasses.replace(self, blank=dataclasses.replace(blank, coords=self.unit.new_tensor(indices)))
+
+    def unmasked(self) -> Self:
+        """The same without its masked outputs, so that no smooth function is spent on them. `restored` undoes it."""
+        if self.blank.mask is None:
+            return self
+        kept = ~self.blank.mask
+        mean = self.blank.mean[kept]
+        coords = None if self.blank.coords is None else self.blank.coords[kept]
+        parts = mean, self.blank.basis[:, kept], torch.zeros_like(mean), torch.ones_like(mean)
+        columns = {name: getattr(self, name)[..., kept] for name in ("values", "unmerged", "filled", "scale")}
+        return dataclasses.replace(self, blank=OutputSpace((len(mean),), *parts, coords=coords), **columns)
+
+    def restored(self, space: OutputSpace) -> OutputSpace:
+        """A space that was fitted to `unmasked()`, over all of this field's outputs."""
+        blank = self.blank
+        if space.mean.shape == blank.mean.shape:
+            return space
+        assert blank.mask is not None
+
+        def widened(values: Tensor) -> Tensor:
+            return values.new_zeros(*values.shape[:-1], len(blank.mean)).masked_scatter(~blank.mask, values)
+
+        changes = {"basis": widened(space.basis), "residual_variance": widened(space.residual_variance)}
+        whole = dataclasses.replace(blank, dof=space.dof, **changes)
+        if not isinstance(space, FieldSpace):
+            return whole
+        values = space.functions(blank.coords)
+        return self.everywhere(whole, space.functions, values, space.smooth, mixing=space.mixing)
 
     @property
     def looseness(self) -> Tensor:
@@ -160,16 +212,34 @@ class Field:
         """Each standardised output's mean square (D,), over single runs, off orthonormal functions (R, D)."""
         return torch.addmm(self.unmerged, self.unmerged @ axes.T, axes, alpha=-1).square_().mean(0)
 
-    def held_out(self, space: OutputSpace, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Every run's errors and their variances (N, D), before inflation, from leave-one-out moments (n, R)."""
-        site = self.runs.site
-        errors = torch.addmm(self.unmerged * self.scale, mean[site], space.basis, alpha=-1)
-        return errors, torch.addmm(space.residual_variance, variance[site], space.basis.square())
+    def left_out(self, model: WeightModel, seed: int) -> LeftOut:
+        """Predict the distinct runs under `model`, with its hyperparameters held."""
+        design = design_of(self.inputs, self.runs)
+        sites = torch.arange(len(self.unit), device=self.unit.device)
+        if not design.has_mates:
+            return LeftOut(sites, *model.leave_one_out(sites))
+        order = generator(seed, 33).permutation(len(sites))
+        order = order[holdout.standing_for_blocks(design)[order]]
+        sites = torch.from_numpy(order).to(sites.device)
+        blocks = torch.from_numpy(np.stack([split.block for split in design.tested])).to(sites.device)
+        split = torch.arange(len(sites), device=sites.device) % len(blocks)
+        return LeftOut(sites, *model.leave_one_out(sites, mates=Mates(blocks, split)))
+
+    def errors(self, space: OutputSpace, left: LeftOut) -> Errors:
+        """The errors of every run at those sites."""
+        case_of = left.sites.new_full((len(self.unit),), -1)
+        case_of[left.sites] = torch.arange(len(left.sites), device=left.sites.device)
+        scored = case_of[self.runs.site] >= 0
+        cases = case_of[self.runs.site[scored]]
+        truth = (self.unmerged[scored] * self.scale).masked_fill_(self.filled[scored], torch.nan)
+        errors = torch.addmm(truth, left.mean[cases], space.basis, alpha=-1)
+        variances = torch.addmm(space.residual_variance, left.variance[cases], space.basis.square())
+        return Errors(space.hide(errors), variances, truth)
 
     def summary(
         self,
         space: OutputSpace,
-        held_out: tuple[Tensor, Tensor],
+        held_out: Errors,
         *,
         kernel: str,
         nuggets: list[float],
@@ -180,51 +250,39 @@ class Field:
 
         Args:
             space: Its output space.
-            held_out: From `held_out`.
+            held_out: From `errors`.
             kernel: Its kernel.
             nuggets: One for all weights, or one for each.
-            scales: Input scales (draws, 1 or R, d). Where each weight has its own, the weights have equal variance.
+            scales: Input scales (draws, 1 or R, c). Where each weight has its own, the weights have equal variance.
             rescaled: Whether the intervals were fitted to the held-out errors.
         """
-        errors, variances = held_out
-        if rescaled:
-            halves = (slice(0, None, 2), slice(1, None, 2))
-            fits = [calibrated(errors[half], variances[half]) for half in halves[::-1]]
-            coverage = sum(_coverage(errors[a], variances[a], *fit) for a, fit in zip(halves, fits, strict=True)) / 2
+        errors, variances, centred = held_out
+        in_units = errors
+        if space.transform is not None:
+            truth = centred + space.mean
+            in_units = space.transform.inverse(truth) - space.transform.inverse(truth - errors)
+        if rescaled:  # so each half of the runs is counted under intervals that were fitted to the other
+            even, odd = (errors[::2], variances[::2]), (errors[1::2], variances[1::2])
+            covered = (coverage(*even, *calibrated(*odd)) + coverage(*odd, *calibrated(*even))) / 2
         else:
-            coverage = _coverage(errors, variances, space.inflation, space.dof)
-        squares = (scales * self.inputs.varying).square()
+            covered = coverage(errors, variances, space.inflation, space.dof)
+        squares = self.inputs.per_input((scales * self.inputs.varying_columns).square())
         shares = (squares / squares.sum(2, keepdim=True)).mean(0).expand(len(space.basis), -1)
         relevance = (space.basis.square().sum(1) + 1e-300) @ shares
-        spread, unit = self.unmerged.square().mean(0), torch.where(self.scale > 0, self.scale, 1.0)
-        left_out = (space.residual_variance / unit.square()).sum() / spread.sum().clamp_min(1e-300)
-        return Summary(
-            runs=len(self.unmerged),
-            distinct_runs=len(self.unit),
-            failed_rows=self.runs.failed_rows,
-            partial_runs=self.partial_runs,
-            shape=space.shape,
-            weights=len(space.basis),
+        standardised_residual = space.residual_variance / torch.where(self.scale > 0, self.scale, 1.0).square()
+        left_out = standardised_residual.sum() / self.unmerged.square().mean(0).sum().clamp_min(1e-300)
+        return describe(
+            design_of(self.inputs, self.runs),
+            space,
+            self.runs,
+            Scores(root_mean_square(errors), covered, root_mean_square(in_units)),
+            partial_runs=int(self.filled.any(1).sum()),
             explained=max(0.0, 1 - float(left_out)),
             grouping="shared" if len(nuggets) == 1 else "separate",
             kernels=[kernel] * len(nuggets),
             nuggets=nuggets,
-            neighbors=None,
-            tried={},
             relevance=dict(zip(self.inputs.labels, (relevance / relevance.sum()).tolist(), strict=True)),
-            bends={},
-            rmse=float(errors.square().mean().sqrt()),
-            output_sd=float((spread * self.scale.square()).mean().sqrt()),
-            noise_sd=self._noise_sd(),
-            coverage=coverage,
         )
-
-    def _noise_sd(self) -> float:
-        """The pooled standard deviation of repeated runs, in the outputs' units."""
-        if not self.noisy:
-            return 0.0
-        squares = (self.unmerged - self.values[self.runs.site]).mul_(self.scale).square_().mean(1)
-        return float((squares.sum() / (len(self.unmerged) - len(self.unit))).sqrt())
 
     def space(self, basis: Tensor, residual: Tensor, dof: float) -> OutputSpace:
         """The output space in the user's units, from a standardised basis (R, D) and residual variance (D,)."""

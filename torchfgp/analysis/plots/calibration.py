@@ -1,5 +1,6 @@
 """The calibrated prediction beside the measurements, and what the simulator leaves unexplained."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,25 @@ import torch
 from matplotlib.axes import Axes
 
 from torchfgp._checks import as_numpy, require_count, require_fraction
-from torchfgp.analysis._ensemble import Domain
+from torchfgp._names import positions
+from torchfgp.analysis.domain import Domain
 from torchfgp.analysis.plots import drawing as draw
-from torchfgp.analysis.plots.canvas import BLUE, GREEN, GREY, ORANGE, WIDTH, canvas, evenly, legend, plain
-from torchfgp.analysis.plots.checks import require_result
-from torchfgp.analysis.plots.measurements import Measured, Units, experiments
+from torchfgp.analysis.plots import maps
+from torchfgp.analysis.plots.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    WIDTH,
+    Target,
+    axis_title,
+    canvas,
+    evenly,
+    legend,
+    plain,
+    require_result,
+)
+from torchfgp.analysis.plots.measurements import Measured, Units, experiments, mean_image
 from torchfgp.bases.interpolation import interpolation_matrix
 from torchfgp.calibration import Posterior
 from torchfgp.emulators.base import has_ability
@@ -25,11 +40,11 @@ Curve = tuple[np.ndarray, np.ndarray, np.ndarray]  # a mean and the ends of its 
 def plot_calibration(
     posterior: Posterior,
     *,
-    settings: Any = None,
+    settings: int | Sequence[int] | None = None,
     level: float = 0.95,
     standardize: bool | None = None,
     emulator: int = 0,
-    axes: Any = None,
+    axes: Target = None,
 ) -> np.ndarray:
     """Above, the calibrated prediction and the measurements. Below, the discrepancy and the simulator's misses.
 
@@ -47,18 +62,21 @@ def plot_calibration(
     require_result(posterior, Posterior, "posterior", "calibrate")
     if require_count(emulator, "emulator", 0) >= len(posterior.emulators):
         raise InputError(f"emulator={emulator}, but the posterior has {len(posterior.emulators)}; count from 0")
-    view = _View(posterior, emulator, require_fraction(level, "level"), standardize)
+    view = View(posterior, emulator, require_fraction(level, "level"), standardize)
     if view.domain.kind == "scalar":
         axes = canvas(axes, 2, 1, (WIDTH, 4.8)).reshape(2, 1)
         view.scalar(*axes[:, 0])
     else:
-        chosen = _choose(settings, len(view.settings), 2 if view.domain.kind == "field" else 3)
-        width = 5.0 if view.domain.kind == "field" and len(chosen) == 1 else WIDTH
-        axes = canvas(axes, 2, len(chosen), (width, 5.4)).reshape(2, -1)
+        chosen = _choose(settings, len(view.settings), view.columns)
+        width, height = WIDTH, 5.4
+        if view.domain.kind == "field":
+            width = 5.0 if len(chosen) == 1 else WIDTH
+            height = 2 * maps.panel_height(view.domain, width / len(chosen))
+        axes = canvas(axes, 2, len(chosen), (width, height)).reshape(2, -1)
         for (top, bottom), index in zip(axes.T, chosen, strict=True):
             view.setting(top, bottom, view.settings[index])
     if view.domain.kind != "field":
-        axes[0, 0].set_ylabel(view.units.label)
+        axes[0, 0].set_ylabel(axis_title(view.units.label))
         axes[1, 0].set_ylabel("difference" + (", transformed" if view.outputs.transform else ""))
         for ax in axes[:, 0]:
             legend(
@@ -85,31 +103,58 @@ def _choose(settings: Any, count: int, usual: int) -> list[int]:
     return chosen
 
 
-class _View:
+class View:
     """One emulator's measurements, grouped by their controls, and the posterior's predictions for them."""
 
-    def __init__(self, posterior: Posterior, index: int, level: float, standardize: bool | None) -> None:
-        self.posterior, self.index, self.level = posterior, index, level
+    def __init__(self, posterior: Posterior, index: int, level: float = 0.95, standardize: bool | None = None) -> None:
+        self.posterior = posterior
+        self.index = index
+        self.level = level
         emulator = posterior.emulators[index]
+        self.inputs = emulator.inputs_
         if has_ability(emulator, "sites"):
             zero = emulator.sites_.new_zeros(1)
-            self.outputs, standardize = OutputSpace((), zero, zero[None], zero, zero), False
+            self.outputs = OutputSpace((), zero, zero[None], zero, zero)
+            self.domain = Domain.of(self.outputs, None)
+            self.controls = emulator.site_names_ or []
+            standardize = False
         else:
             self.outputs = emulator.outputs_
-        self.domain = Domain.of(self.outputs, None) if has_ability(emulator, "sites") else Domain.of_emulator(emulator)
+            self.domain = Domain.of_emulator(emulator)
+            self.controls = [label for label in self.inputs.labels if label not in {*posterior.names, *posterior.fixed}]
         self.units = Units.of(emulator, self.domain, standardize)
         grouped: dict[tuple[float, ...], list[Measured]] = {}
-        for one in experiments(posterior.problem._plan.observations[index], self.outputs):
+        for one in experiments(posterior.problem._plan.observations[index], emulator, self.outputs):
             grouped.setdefault(one.controls, []).append(one)
         self.settings = list(grouped.values())
-        known = {*posterior.names, *posterior.fixed}
-        self.controls = [label for label in emulator.inputs_.labels if label not in known]
-        self.controls = (emulator.site_names_ or []) if has_ability(emulator, "sites") else self.controls
+
+    @property
+    def columns(self) -> int:
+        """How many settings fit side by side."""
+        return 2 if self.domain.kind == "field" else 3
+
+    def _shown(self, name: str, value: float) -> str:
+        """A control's value, or its level."""
+        (column,) = positions([name], self.inputs.labels)
+        label = value if column is None else self.inputs.label_of(column, value)
+        return f"{label:.3g}" if isinstance(label, float) else str(label)
+
+    def heading(self, group: list[Measured]) -> str:
+        """The first controls of a setting."""
+        pairs = list(zip(self._names(group[0]), group[0].controls, strict=True))
+        text = ", ".join(f"{plain(name)} = {plain(self._shown(name, value))}" for name, value in pairs[:2])
+        return text + ", …" * (len(pairs) > 2)
 
     def _predict(self, groups: list[list[Measured]]) -> Any:
         import pandas
 
-        rows = [dict(zip(g[0].control_names or range(len(g[0].controls)), g[0].controls, strict=True)) for g in groups]
+        rows = []
+        for first, *_ in groups:
+            names = self._names(first)
+            columns = positions(names, self.inputs.labels)
+            pairs = zip(columns, first.controls, strict=True)
+            values = [value if column is None else self.inputs.label_of(column, value) for column, value in pairs]
+            rows.append(dict(zip(first.control_names or range(len(values)), values, strict=True)))
         x = pandas.DataFrame(rows) if rows[0] else None
         return self.posterior.predict(x, draws=_DRAWS, emulator=self.index)
 
@@ -141,18 +186,18 @@ class _View:
             gaps = (as_numpy(values) - as_numpy(simulator)[one.outputs]) / scale
             return one._replace(values=gaps, sd=None if sd is None else sd / scale)
         assert self.outputs.coords is not None
-        there = interpolation_matrix(self.outputs.coords, simulator.new_tensor(one.coords)) @ as_numpy(simulator)
+        there = interpolation_matrix(self.outputs.coords, simulator.new_tensor(one.coords)) @ as_numpy(
+            simulator.nan_to_num()
+        )
         return one._replace(values=as_numpy(values) - there, sd=sd)
 
     def setting(self, top: Axes, bottom: Axes, group: list[Measured]) -> None:
         """One setting of the controls, with every experiment made there."""
-        prediction, domain = self._predict([group]), self.domain
+        prediction = self._predict([group])
+        domain = self.domain
         misses = [self._misses(one, prediction.emulator.mean[0].reshape(-1)) for one in group]
         shown = [self.units.measured(one) for one in group]
-        pairs = list(zip(self._names(group[0]), group[0].controls, strict=True))
-        if pairs:
-            text = ", ".join(f"{plain(name)} = {value:.3g}" for name, value in pairs[:2])
-            top.set_title(text + ", …" * (len(pairs) > 2), loc="left", fontsize="small")
+        top.set_title(self.heading(group), loc="left", fontsize="small")
         if domain.kind == "field":
             self._field(top, bottom, prediction, shown, misses)
             return
@@ -164,12 +209,8 @@ class _View:
     def scalar(self, top: Axes, bottom: Axes) -> None:
         """Every setting along one axis: the control if only one varies, and otherwise their order."""
         controls = np.array([group[0].controls for group in self.settings])
-        varying, places, name = np.flatnonzero(np.ptp(controls, axis=0)), np.arange(1.0 * len(controls)), "setting"
-        if len(varying) == 1:
-            places, name = controls[:, varying[0]], plain(self._names(self.settings[0][0])[varying[0]])
-        domain = Domain(
-            "curve" if len(varying) == 1 and len(places) > 4 else "vector", places[:, None], None, len(varying) == 1
-        )
+        domain = self._along_settings(controls)
+        places = domain.places[:, 0]
         prediction = self._predict(self.settings)
         self._bands(top, bottom, domain, *self._curves(prediction, len(places)))
         for place, group, simulator in zip(places, self.settings, prediction.emulator.mean, strict=False):
@@ -178,8 +219,19 @@ class _View:
                 at = np.full(len(one.values), place)
                 draw.marks(top, at, shown.values, shown.sd, label="measured")
                 draw.marks(bottom, at, miss.values, miss.sd, label="measured minus calibrated simulator")
-        top.set_xlabel(name)
-        bottom.set_xlabel(name)
+
+    def _along_settings(self, controls: np.ndarray) -> Domain:
+        """Where the settings (S, C) of a scalar's controls are drawn."""
+        varying = np.flatnonzero(np.ptp(controls, axis=0))
+        in_order = np.arange(1.0 * len(controls))[:, None]
+        if len(varying) != 1:
+            return Domain("vector", in_order, titles=["setting"])
+        name = self._names(self.settings[0][0])[varying[0]]
+        (column,) = positions([name], self.inputs.labels)
+        if column is not None and self.inputs.categorical[column]:
+            return Domain("vector", in_order, [self._shown(name, value) for value in controls[:, varying[0]]])
+        title = name if column is None else self.inputs.titles[column]
+        return Domain("curve" if len(controls) > 4 else "vector", controls[:, varying], located=True, titles=[title])
 
     def _bands(
         self, top: Axes, bottom: Axes, domain: Domain, system: Curve, simulator: np.ndarray, discrepancy: Curve | None
@@ -197,16 +249,23 @@ class _View:
         draw.label_domain(bottom, domain)
 
     def _field(self, top: Axes, bottom: Axes, prediction: Any, shown: list[Measured], misses: list[Measured]) -> None:
-        domain, size = self.domain, len(self.domain.places)
-        drawn = draw.image(top, domain, self.units(prediction.mean[:1])[0], "prediction")
-        gaps, label = np.full(size, np.nan), "measured minus simulator"
-        dense = misses[0].outputs is not None and len(misses[0].values) >= size / 2  # a measured image
+        domain = self.domain
+        drawn = maps.image(top, domain, self.units(prediction.mean[:1])[0], axis_title(domain.quantity or "prediction"))
+        gaps, label = mean_image(misses, domain), "measured minus simulator"
         if prediction.discrepancy is not None:
             gaps, label = as_numpy(prediction.discrepancy.mean[0]).ravel() / self._gap_scale, "discrepancy"
-        elif dense:
-            gaps[misses[0].outputs] = misses[0].values
-        norm = draw.color_range(gaps if dense else np.concatenate([gaps, *(one.values for one in misses)]), True)
-        below = draw.image(bottom, domain, gaps, label, centered=True, norm=norm)
-        for one, miss in [] if dense else zip(shown, misses, strict=True):
-            draw.sensors(top, one.places(domain), one.values, drawn)
-            draw.sensors(bottom, one.places(domain), miss.values, below, "0.3")
+        sensors = [(one, miss) for one, miss in zip(shown, misses, strict=True) if not one.is_image(domain)]
+        norm = maps.color_range(np.concatenate([gaps, *(miss.values for _, miss in sensors)]), centered=True)
+        below = maps.image(bottom, domain, gaps, label, centered=True, norm=norm)
+        for one, miss in sensors:
+            maps.sensors(top, domain, one.places(domain), one.values, drawn)
+            maps.sensors(bottom, domain, one.places(domain), miss.values, below, "0.3")
+
+    def measured_images(self, settings: list[int], axes: Target) -> None:
+        """The measured map at each of some settings, averaged over its experiments."""
+        domain = self.domain
+        size = (5.0, maps.panel_height(domain, 5.0)) if len(settings) == 1 else (WIDTH, maps.panel_height(domain))
+        for ax, index in zip(canvas(axes, 1, len(settings), size), settings, strict=True):
+            group = self.settings[index]
+            maps.image(ax, domain, mean_image(group, domain), axis_title(domain.quantity or "measured"))
+            ax.set_title(self.heading(group), loc="left", fontsize="small")

@@ -1,7 +1,8 @@
 """Where plots are drawn, and the look that they share. Only `canvas(None, ...)` touches pyplot."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,6 +19,9 @@ INK, GREY = "#1a1a1a", "#8c8c8c"
 COLORS = (BLUE, RED, GREEN, ORANGE, PINK, SKY, INK, GREY)
 WIDTH = 7.0  # inches: the text width of a two-column page
 _LONGEST_NAME = 26
+_LONGEST_TITLE = 44  # of an axis, with its unit
+
+Target: TypeAlias = Axes | FigureBase | Sequence[Axes] | np.ndarray | None
 
 
 def _layout() -> ConstrainedLayoutEngine:
@@ -72,12 +76,23 @@ def panels(target: Any, count: int, most_columns: int, height: float) -> np.ndar
     return canvas(target, rows, columns, (WIDTH if count > 1 else 0.65 * WIDTH, rows * height + 0.3), count)
 
 
-def plain(name: object) -> str:
+def plain(name: object, longest: int = _LONGEST_NAME) -> str:
     """A user's name as text that matplotlib shows as it is: no mathtext, and not hidden from legends."""
     text = " ".join(str(name).split())
-    if len(text) > _LONGEST_NAME:
-        text = f"{text[: _LONGEST_NAME - 10]}…{text[-9:]}"
+    if len(text) > longest:
+        text = f"{text[: longest - 10]}…{text[-9:]}"
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def axis_title(name: object) -> str:
+    """`plain`, with room for a unit."""
+    return plain(name, _LONGEST_TITLE)
+
+
+def require_result(value: object, kind: type, name: str, maker: str) -> None:
+    """Refuse anything but the result of `maker`."""
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be the result of {maker}, not a {type(value).__name__}")
 
 
 def title(ax: Axes, text: str) -> None:

@@ -1,49 +1,42 @@
-"""Plots of validation, learning curves and Sobol indices."""
-
-from typing import Any
+"""Plots of validation and of learning curves."""
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 from scipy.special import stdtr
 
 from torchfgp._checks import as_numpy, generator
-from torchfgp.analysis._ensemble import Domain, nan_variance
 from torchfgp.analysis.learning import LearningCurve
 from torchfgp.analysis.plots import drawing as draw
+from torchfgp.analysis.plots import maps
 from torchfgp.analysis.plots.canvas import (
     BLUE,
-    COLORS,
+    GREEN,
     GREY,
     INK,
     RED,
     SKY,
     WIDTH,
+    Target,
+    axis_title,
     canvas,
     legend,
-    panels,
     plain,
+    require_result,
     single,
     title,
 )
 from torchfgp.analysis.plots.emulator import simulated
-from torchfgp.analysis.sensitivity import Sobol
-from torchfgp.analysis.validation import Validation, percent
-from torchfgp.errors import InputError
+from torchfgp.analysis.text import percent
+from torchfgp.analysis.validation import Validation
+from torchfgp.emulators.evidence import nan_variance
 
 _MOST_DOTS = 5000
 _LEVELS = np.array([0.02, *np.linspace(0.1, 0.9, 9), 0.95, 0.99])
 _EDGE = 5.0  # of the residuals' histogram
 
 
-def require_result(value: Any, kind: type, name: str, maker: str) -> None:
-    """Refuse anything but the result of `maker`."""
-    if not isinstance(value, kind):
-        raise InputError(f"{name} must be the result of {maker}, not a {type(value).__name__}")
-
-
-def plot_validation(validation: Validation, *, axes: Any = None) -> np.ndarray:
+def plot_validation(validation: Validation, *, axes: Target = None) -> np.ndarray:
     """Predicted against simulated values, the error of each output, standardised residuals, and coverage by level.
 
     Args:
@@ -58,19 +51,23 @@ def plot_validation(validation: Validation, *, axes: Any = None) -> np.ndarray:
 
 
 def _agreement(ax: Axes, validation: Validation) -> None:
-    truth, mean, unit = validation._scaled, validation._predicted.centre, ""
+    truth = validation._scaled
+    mean = validation._predicted.centre
+    unit = ""
     if validation._domain.kind != "scalar":  # the mean curve would flatter any emulator
         centre, scale = truth.nanmean(0), validation._domain.pooling(validation._variance).sqrt()
         truth, mean = (truth - centre) * scale, (mean - centre) * scale
         unit = ", standardised" if validation._domain.kind == "vector" else " minus the mean run"
-    cells = generator(0).choice(truth.numel(), min(truth.numel(), _MOST_DOTS), replace=False)
+    present = np.flatnonzero(~np.isnan(as_numpy(truth)))
+    cells = generator(0).choice(present, min(len(present), _MOST_DOTS), replace=False)
     size, alpha = (4, 0.7) if len(cells) < 300 else (2.2, 0.4)
     dots = as_numpy(truth).ravel()[cells], as_numpy(mean).ravel()[cells]
     ax.plot(*dots, "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=alpha, rasterized=True)
     ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(ends, ends, color=INK, linewidth=0.6)
     scale_note = "" if validation._predicted.transform is None else "transformed "
-    ax.set(xlim=ends, ylim=ends, xlabel=f"{scale_note}simulated{unit}", ylabel="predicted")
+    what = axis_title(validation._domain.quantity or "") if validation._domain.kind == "scalar" else ""
+    ax.set(xlim=ends, ylim=ends, xlabel=f"{scale_note}simulated {what}".strip() + unit, ylabel="predicted")
     known = not np.isnan(validation.explained)
     title(ax, f"Explains {percent(max(0.0, validation.explained))}" if known else "Agreement")
 
@@ -79,7 +76,15 @@ def _errors(ax: Axes, validation: Validation) -> None:
     domain, predicted = validation._domain, validation._predicted
     if domain.kind == "scalar":
         ax.axhline(0, color=INK, linewidth=0.6)
-        ax.plot(as_numpy(predicted.centre), as_numpy(validation._errors), "o", color=BLUE, markersize=2.5, alpha=0.6)
+        centre, reach = (
+            as_numpy(predicted.centre)[:, 0],
+            as_numpy(predicted.reach(validation.level) * predicted.sd)[:, 0],
+        )
+        if validation._noise_sd:  # which may vary from run to run
+            label = f"{100 * validation.level:.4g}% intervals"
+            ax.vlines(centre, -reach, reach, color=SKY, alpha=0.35, linewidth=0.8, label=label, rasterized=True)
+            legend(ax, fontsize="x-small")
+        ax.plot(centre, as_numpy(validation._errors), "o", color=BLUE, markersize=2.5, alpha=0.6)
         ax.set(xlabel="predicted", ylabel="simulated minus predicted")
         title(ax, "Error of each run")
         return
@@ -90,10 +95,13 @@ def _errors(ax: Axes, validation: Validation) -> None:
     )
     title(ax, "Error of each output")
     if domain.kind == "field":
-        draw.image(ax, domain, rmse, "RMSE")
+        maps.image(ax, domain, rmse, "RMSE")
         return
     if domain.kind == "curve":
         draw.line(ax, domain, spread, color=GREY, linewidth=1, label="sd between runs")
+    if validation._measured_noise is not None:
+        noise = as_numpy((validation._measured_noise * scale).sqrt())
+        draw.line(ax, domain, noise, color=GREEN, linewidth=1, linestyle=":", label="simulator's noise")
     draw.line(ax, domain, stated, color=RED, linewidth=1, markerfacecolor="none", label="predicted sd")
     draw.line(ax, domain, rmse, color=BLUE, linewidth=1, label="RMSE")
     if domain.kind == "curve" and (rmse > 0).any():
@@ -102,21 +110,23 @@ def _errors(ax: Axes, validation: Validation) -> None:
     else:
         ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     draw.label_domain(ax, domain)
-    units = "output units" if predicted.transform is None else "transformed units"
+    units = axis_title(domain.quantity or "output units") if predicted.transform is None else "transformed units"
     ax.set_ylabel(units if domain.kind == "curve" else "share of the sd between runs")
     legend(ax, fontsize="x-small")
 
 
 def _residuals(ax: Axes, validation: Validation) -> None:
+    if not validation._has_intervals:
+        ax.text(0, 1, "The model states no uncertainty.", va="top", transform=ax.transAxes)
+        ax.set_axis_off()
+        return
     residuals = as_numpy(validation._residuals).ravel()
     residuals = residuals[~np.isnan(residuals)]
     edges = np.linspace(-_EDGE, _EDGE, 42 if len(residuals) > 500 else 22)
     counts = np.histogram(residuals.clip(-_EDGE, _EDGE), edges)[0]
     ax.stairs(counts / max(1, len(residuals)) / np.diff(edges), edges, fill=True, color=SKY, label="held out")
-    fine, (dofs, runs) = (
-        np.linspace(-_EDGE, _EDGE, 402),
-        np.unique(as_numpy(validation._predicted.dof), return_counts=True),
-    )
+    fine = np.linspace(-_EDGE, _EDGE, 402)
+    dofs, runs = np.unique(as_numpy(validation._predicted.dof), return_counts=True)
     below = runs @ stdtr(dofs[:, None], fine / np.sqrt(1 - 2 / dofs[:, None])) / runs.sum()
     ax.plot((fine[1:] + fine[:-1]) / 2, np.diff(below) / np.diff(fine), color=INK, linewidth=1, label="expected")
     beyond = np.count_nonzero(np.abs(residuals) > _EDGE) / max(1, len(residuals))
@@ -127,6 +137,9 @@ def _residuals(ax: Axes, validation: Validation) -> None:
 
 
 def _coverage(ax: Axes, validation: Validation) -> None:
+    if not validation._has_intervals:
+        ax.set_axis_off()
+        return
     share, error = np.array([validation.coverage(level) for level in _LEVELS]).T
     ax.plot([0, 1], [0, 1], color=INK, linewidth=0.6)
     ax.fill_between(_LEVELS, share - 2 * error, share + 2 * error, color=BLUE, alpha=0.25, linewidth=0)
@@ -140,7 +153,7 @@ def _coverage(ax: Axes, validation: Validation) -> None:
     title(ax, "Coverage" if np.isnan(covered) else f"{100 * validation.level:.4g}% intervals cover {covered:.1%}")
 
 
-def plot_held_out(validation: Validation, *, axes: Any = None) -> np.ndarray:
+def plot_held_out(validation: Validation, *, axes: Target = None) -> np.ndarray:
     """The typical and the worst held-out run: each with its prediction, and below that its error.
 
     Args:
@@ -148,7 +161,9 @@ def plot_held_out(validation: Validation, *, axes: Any = None) -> np.ndarray:
         axes: Four axes, a figure, or None for a new pyplot figure. They are returned as (2, 2).
     """
     require_result(validation, Validation, "validation", "cross_validate or validate")
-    axes, domain = canvas(axes, 2, 2, (WIDTH, 5.0)).reshape(2, 2), validation._domain
+    domain = validation._domain
+    height = 2 * maps.panel_height(domain) if domain.kind == "field" else 5.0
+    axes = canvas(axes, 2, 2, (WIDTH, height)).reshape(2, 2)
     order = validation._run_errors.argsort(stable=True).tolist()
     scale = as_numpy(domain.pooling(nan_variance(validation._runs.y)).sqrt())
     centre = as_numpy(validation._runs.y.nanmean(0)) if domain.kind == "vector" else 0.0
@@ -156,10 +171,10 @@ def plot_held_out(validation: Validation, *, axes: Any = None) -> np.ndarray:
     for (top, bottom), word, run in zip(axes.T, ("Median", "Worst"), (order[len(order) // 2], order[-1]), strict=True):
         parts = (validation.truth, validation.mean, validation.low, validation.high)
         truth, mean, low, high = ((as_numpy(part[run]).ravel() - centre) * scale for part in parts)
-        title(top, f"{word} error: row {validation.rows[run]}")
+        title(top, f"{word} error: {plain(validation._name(run))}")
         if domain.kind == "field":
-            draw.image(top, domain, truth, "simulator")
-            draw.image(bottom, domain, truth - mean, "simulator minus emulator", centered=True)
+            maps.image(top, domain, truth, axis_title(domain.quantity or "simulator"))
+            maps.image(bottom, domain, truth - mean, "error", centered=True)
             continue
         draw.line(top, domain, mean, color=BLUE, label="emulator")
         draw.band(top, domain, (low, high), BLUE, f"{100 * validation.level:.4g}% interval")
@@ -170,13 +185,13 @@ def plot_held_out(validation: Validation, *, axes: Any = None) -> np.ndarray:
         draw.label_domain(top, domain)
         draw.label_domain(bottom, domain)
     if domain.kind != "field":
-        axes[0, 0].set_ylabel(f"output{unit}")
+        axes[0, 0].set_ylabel(f"output{unit}" if unit else axis_title(domain.quantity or "output"))
         axes[1, 0].set_ylabel(f"error{unit}")
         legend(axes[0, 0], fontsize="x-small")
     return axes
 
 
-def plot_learning_curve(curve: LearningCurve, *, ax: Any = None) -> Axes:
+def plot_learning_curve(curve: LearningCurve, *, ax: Target = None) -> Axes:
     """The held-out RMSE against the number of runs, with bars of two standard errors.
 
     Args:
@@ -184,7 +199,9 @@ def plot_learning_curve(curve: LearningCurve, *, ax: Any = None) -> Axes:
         ax: Where to draw: axes, a figure, or None for a new pyplot figure.
     """
     require_result(curve, LearningCurve, "curve", "learning_curve")
-    ax, rmse, error = single(ax, 3.2, 5.0), as_numpy(curve.rmse), 2 * as_numpy(curve.rmse_error)
+    ax = single(ax, 3.2, 5.0)
+    rmse = as_numpy(curve.rmse)
+    error = 2 * as_numpy(curve.rmse_error)
     ax.errorbar(curve.sizes, rmse, [np.minimum(error, 0.9 * rmse), error], fmt="o-", color=BLUE, label="held-out RMSE")
     ax.axhline(curve.output_sd, color=GREY, linestyle="--", linewidth=1, label="sd between runs")
     ax.set(xscale="log", xlabel="runs in the fit", ylabel="output units")
@@ -197,61 +214,3 @@ def plot_learning_curve(curve: LearningCurve, *, ax: Any = None) -> Axes:
         ax.yaxis.set_minor_formatter(NullFormatter())
     legend(ax)
     return ax
-
-
-def plot_sobol(indices: Sobol, *, ax: Any = None) -> Axes:
-    """Each input's aggregated first-order and total index, with bars of two Monte Carlo standard errors.
-
-    Args:
-        indices: From `sobol`.
-        ax: Where to draw: axes, a figure, or None for a new pyplot figure.
-    """
-    require_result(indices, Sobol, "indices", "sobol")
-    order = np.argsort(as_numpy(indices.total), kind="stable")
-    ax, rows = single(ax, min(12, 1.0 + 0.3 * len(order)), 5.5), np.arange(len(order))
-    for name, label, shift, color in (("total", "total", 0.19, BLUE), ("first", "first-order", -0.19, SKY)):
-        values, errors = (as_numpy(getattr(indices, name + suffix).nan_to_num())[order] for suffix in ("", "_error"))
-        ax.barh(rows + shift, values, 0.38, xerr=2 * errors, color=color, label=label, error_kw={"linewidth": 0.8})
-    ax.set_yticks(rows, [plain(indices.names[index]) for index in order])
-    ax.set(xlabel="Sobol index (share of variance)", xlim=(0, 1.15 * ax.get_xlim()[1]), ymargin=0.02)
-    legend(ax, loc="lower right")
-    return ax
-
-
-def plot_sobol_outputs(indices: Sobol, *, total: bool = True, axes: Any = None) -> np.ndarray:
-    """The indices of each output: lines along a curve, a table of colours for a vector, maps of a field.
-
-    Args:
-        indices: From `sobol`. A curve shows its eight leading inputs, and a field its six.
-        total: Draw the total indices; False draws the first-order ones.
-        axes: One axes, or for a field one for each input shown; or a figure; or None for a new pyplot figure.
-    """
-    require_result(indices, Sobol, "indices", "sobol")
-    domain, label = indices._domain, f"{'total' if total else 'first-order'} index"
-    values = as_numpy(indices.outputs.total if total else indices.outputs.first).reshape(len(indices.names), -1)
-    order, names = np.argsort(-as_numpy(indices.total), kind="stable"), [plain(name) for name in indices.names]
-    if domain.kind != "vector":  # where next to nothing varies, the indices describe rounding and the emulator's error
-        variance = as_numpy(indices.variance).ravel()
-        values = np.where(variance > 1e-6 * variance.mean(), values, np.nan)
-    if domain.kind == "field":
-        axes = panels(axes, min(6, len(order)), 2, 2.4)
-        for ax, index in zip(axes, order, strict=False):
-            draw.image(ax, domain, values[index].clip(0, 1), label, norm=Normalize(0, 1))
-            title(ax, names[index])
-        return axes
-    axes = canvas(axes, 1, 1, (WIDTH, 3.4 if domain.kind == "curve" else min(12, 1.4 + 0.24 * len(order))))
-    if domain.kind == "curve":
-        _sobol_lines(axes[0], domain, values[order], [names[index] for index in order], label)
-    else:
-        cells = axes[0].imshow(values[order], cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="nearest")
-        axes[0].figure.colorbar(cells, ax=axes[0], label=label, pad=0.02)
-        axes[0].set_yticks(range(len(order)), [names[index] for index in order])
-    draw.label_domain(axes[0], domain)
-    return axes
-
-
-def _sobol_lines(ax: Axes, domain: Domain, values: np.ndarray, names: list[str], label: str) -> None:
-    for row, name, color in zip(values, names, COLORS, strict=False):
-        draw.line(ax, domain, row, color=color, label=name)
-    ax.set(ylabel=label, ylim=(0, 1.03))
-    legend(ax, loc="upper left", bbox_to_anchor=(1, 1))

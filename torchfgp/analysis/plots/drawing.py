@@ -1,36 +1,37 @@
-"""Drawing values over an output domain: lines, bands, marks and images."""
+"""Drawing values over an output domain: lines, bands and marks."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
-from matplotlib.tri import Triangulation
 
-from torchfgp.analysis._ensemble import Domain
-from torchfgp.analysis.plots.canvas import GREY, INK, evenly, plain
+from torchfgp.analysis.domain import Domain
+from torchfgp.analysis.plots.canvas import GREY, INK, axis_title, evenly, plain
 
 _MOST_POINTS = 4000  # along a curve; more than a page can resolve
 _MOST_TICKS = 30
+_LETTERS_ACROSS = 36
 
 
 def label_domain(ax: Axes, domain: Domain) -> None:
-    """Name the axes that the outputs lie along."""
+    """Name the axis that the outputs lie along."""
     size = len(domain.places)
-    if domain.kind == "field":
-        ax.set_xlabel("coordinate 0" if domain.located else "index 0")
-        ax.set_ylabel("coordinate 1" if domain.located else "index 1")
-    elif domain.kind != "curve" and domain.names and size <= _MOST_TICKS:
-        names = [plain(name) for name in domain.names]
-        slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
-        ax.set_xticks(range(size), names, **slanted if size * max(map(len, names)) > 36 else {})
+    if domain.kind != "curve" and domain.names and size <= _MOST_TICKS:
+        name_ticks(ax, np.arange(size), domain.names)
     else:
-        ax.set_xlabel("coordinate" if domain.located else "output index")
+        ax.set_xlabel(axis_title(domain.axis_titles[0]))
         if not domain.located:
             ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     if domain.kind == "curve":
         ax.set_xmargin(0.01)
+
+
+def name_ticks(ax: Axes, places: np.ndarray, names: list[str]) -> None:
+    """Put names along the horizontal axis, slanted if they would collide."""
+    names = [plain(name) for name in names]
+    slanted: dict[str, Any] = {"rotation": 50, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(places, names, **slanted if len(names) * max(map(len, names)) > _LETTERS_ACROSS else {})
 
 
 def _along(domain: Domain) -> np.ndarray:
@@ -41,6 +42,7 @@ def _along(domain: Domain) -> np.ndarray:
 def line(ax: Axes, domain: Domain, values: np.ndarray, shift: float = 0.0, **style: Any) -> None:
     """Values (D,) as a line along a curve, or as marks where the outputs are separate."""
     order = _along(domain)
+    values = domain.hide(values)
     if domain.kind != "curve":
         style = {"marker": "o", "markersize": 4 if len(order) <= _MOST_TICKS else 1.5} | style | {"linestyle": "none"}
     style.setdefault("linewidth", 1.4)
@@ -82,65 +84,3 @@ def marks(ax: Axes, places: np.ndarray, values: np.ndarray, sd: np.ndarray | Non
     dense = len(values) > 150
     style = {"color": INK, "markersize": 1.5 if dense else 3, "elinewidth": 0.6, "zorder": 4} | style
     ax.errorbar(places, values, None if sd is None or dense else 2 * sd, fmt="o", **style)
-
-
-def color_range(values: np.ndarray, centered: bool = False) -> Normalize:
-    """Colour limits that a few extreme values cannot stretch."""
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return Normalize(0, 1)
-    low, high = np.quantile(finite, [0.005, 0.995])
-    reach = high - low or np.inf
-    low, high = (end if abs(end - cut) < reach else cut for end, cut in ((finite.min(), low), (finite.max(), high)))
-    if centered:
-        low, high = -max(-low, high), max(-low, high)
-    slack = 0.0 if low < high else abs(low) / 100 or 1.0
-    return Normalize(low - slack, high + slack)
-
-
-def image(
-    ax: Axes, domain: Domain, values: np.ndarray, label: str = "", centered: bool = False, norm: Normalize | None = None
-) -> Any:
-    """A field (D,) with its colour bar: cells on a full grid, shaded triangles on scattered points."""
-    norm = norm or color_range(values, centered)
-    style: dict[str, Any] = {"cmap": "RdBu_r" if centered else "viridis", "norm": norm, "rasterized": True}
-    (xs, column), (ys, row) = (np.unique(axis, return_inverse=True) for axis in domain.places.T)
-    if min(len(xs), len(ys)) > 1 and len(xs) * len(ys) <= 2 * len(values):  # a grid, perhaps with holes
-        grid = np.full((len(ys), len(xs)), np.nan)
-        grid[row, column] = values
-        drawn = ax.pcolormesh(xs, ys, grid, shading="nearest", **style)
-    else:
-        drawn = _scattered(ax, domain.places, values, style)
-    below, above = (values < norm.vmin).any(), (values > norm.vmax).any()
-    extend = ("neither", "min", "max", "both")[int(below) + 2 * int(above)]
-    bar = ax.figure.colorbar(drawn, ax=ax, label=label, extend=extend, pad=0.03)
-    bar.ax.tick_params(labelsize="small")
-    bar.ax.yaxis.get_offset_text().set(fontsize="small", ha="left")
-    label_domain(ax, domain)
-    return drawn
-
-
-def _scattered(ax: Axes, places: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> Any:
-    unit = (places - places.min(0)) / np.maximum(np.ptp(places, axis=0), 1e-300)  # the axes' units may differ
-    try:
-        triangles = Triangulation(*unit.T).triangles
-    except (RuntimeError, ValueError):  # too few points, or all on one line
-        return ax.scatter(places[:, 0], places[:, 1], c=values, s=16, **style)
-    mesh = Triangulation(places[:, 0], places[:, 1], triangles, mask=~np.isfinite(values[triangles]).all(1))
-    ax.margins(0)
-    return ax.tripcolor(mesh, values, shading="gouraud", **style)
-
-
-def sensors(ax: Axes, places: np.ndarray, values: np.ndarray, like: Any, edge: str = "white") -> None:
-    """Measurements at points (N, 2) of a field, on the colour scale of the image `like`."""
-    size = float(np.clip(3000 / max(1, len(values)), 4, 36))
-    ax.scatter(
-        places[:, 0],
-        places[:, 1],
-        c=values,
-        s=size,
-        cmap=like.cmap,
-        norm=like.norm,
-        edgecolors=edge,
-        linewidths=size / 40,
-    )

@@ -1,20 +1,45 @@
 """Plots of a posterior: its draws, its chains, and what it predicts."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from scipy.ndimage import gaussian_filter
 
-from torchfgp._checks import as_numpy, as_tensor
+from torchfgp._checks import as_numpy, as_tensor, generator
+from torchfgp._names import by_name, positions
 from torchfgp._support import did_you_mean
-from torchfgp.analysis.plots.canvas import BLUE, COLORS, RED, WIDTH, canvas, evenly, few_ticks, legend, panels, plain
-from torchfgp.analysis.plots.checks import require_result
+from torchfgp._types import ArrayLike
+from torchfgp.analysis.plots.canvas import (
+    BLUE,
+    COLORS,
+    RED,
+    WIDTH,
+    Target,
+    canvas,
+    evenly,
+    few_ticks,
+    legend,
+    panels,
+    plain,
+    require_result,
+)
+from torchfgp.analysis.plots.drawing import name_ticks
 from torchfgp.calibration import Posterior
 from torchfgp.errors import InputError
+from torchfgp.sampling.diagnostics import POOR_ESS, POOR_RHAT
 
-_PRIOR_DRAWS, _MOST_STEPS, _MOST_PAIRED, _MOST_PANELS = 100_000, 500, 6, 24
+_PRIOR_DRAWS = 100_000
+_MOST_STEPS = 500  # of a chain that are drawn
+_MOST_PAIRED = 6
+_MOST_PANELS = 24
+_MOST_BARS = 30  # a whole-number parameter with more values than this is drawn like a real one
+_JITTER = 0.3  # of the gap between levels, so that draws at one level do not hide each other
+
+Names: TypeAlias = str | Sequence[str] | None
+Truth: TypeAlias = Mapping[str, float | str] | ArrayLike | None
 
 
 class _Draws:
@@ -26,22 +51,72 @@ class _Draws:
         self.chains = dict(zip(posterior.names, np.moveaxis(as_numpy(posterior.theta), 2, 0), strict=True))
         self.chains |= {name: as_numpy(values) for name, values in posterior.nuisance.items()}
         self.prior = dict(zip(posterior.names, as_numpy(posterior.prior_sample(_PRIOR_DRAWS)).T, strict=True))
+        self.inputs = {
+            label: (emulator.inputs_, column)
+            for emulator in posterior.emulators
+            for column, label in enumerate(emulator.inputs_.labels)
+            if label in self.prior
+        }
         if names is None:
-            learned = sorted(self.prior, key=lambda name: self.chains[name].std() / self.prior[name].std())[:most]
+            narrowing = {name: self.chains[name].std() / max(self.prior[name].std(), 1e-300) for name in self.prior}
+            learned = sorted(narrowing, key=narrowing.__getitem__)[:most]
             names = [name for name in self.chains if name in learned or (nuisance and name not in self.prior)][:most]
-        self.names = [names] if isinstance(names, str) else list(names)
-        if truth is not None and not hasattr(truth, "keys"):
+        self.names = [self._known(name) for name in ([names] if isinstance(names, str) else list(names) or [None])]
+        self.truth = self._read_truth(truth)
+        self.ticks: dict[str, list[str]] = {}
+        for name in self.inputs:
+            self._count_levels(name)
+
+    def _known(self, name: Any) -> str:
+        (found,) = positions([str(name)], list(self.chains))
+        if found is None:
+            raise InputError(f"the posterior has no unknown named {name!r}; {did_you_mean(name, self.chains)}")
+        return list(self.chains)[found]
+
+    def _read_truth(self, truth: Any) -> dict[str, float]:
+        truth = by_name(truth)
+        if truth is not None and not isinstance(truth, Mapping):
             values = as_tensor(truth, "truth").reshape(-1).tolist()
             if len(values) != len(self.prior):
                 raise InputError(f"truth has {len(values)} values; give {len(self.prior)}, or a dict by name")
-            truth = dict(zip(posterior.names, values, strict=True))
-        self.truth = {} if truth is None else {name: float(value) for name, value in truth.items()}
-        for name in [*self.names, *self.truth] if self.names else [None]:
-            if name not in self.chains:
-                raise InputError(f"the posterior has no unknown named {name!r}; {did_you_mean(name, self.chains)}")
+            return dict(zip(self.prior, values, strict=True))
+        found = {}
+        for key, value in (truth or {}).items():
+            name = self._known(key)
+            inputs, column = self.inputs.get(name, (None, 0))
+            is_level = inputs is not None and inputs.categorical[column]
+            found[name] = inputs.value_of(column, value, "truth") if is_level else float(value)
+        return found
+
+    def _count_levels(self, name: str) -> None:
+        """Turn a discrete parameter's values into positions 0, 1, 2 and so on, with a tick for each."""
+        inputs, column = self.inputs[name]
+        if not inputs.discrete[column]:
+            return
+        if not inputs.categorical[column] and inputs.high[column] - inputs.low[column] >= _MOST_BARS:
+            return
+        choices = np.union1d(as_numpy(inputs.choices(column)), self.prior[name])
+        self.ticks[name] = [str(inputs.label_of(column, value)) for value in choices]
+        for values in (self.chains, self.prior, self.truth):
+            if name in values:
+                values[name] = np.abs(np.asarray(values[name])[..., None] - choices).argmin(-1) * 1.0
+
+    def title(self, name: str) -> str:
+        """An unknown's name, with its unit if it has one."""
+        inputs, column = self.inputs.get(name, (None, 0))
+        return plain(name if inputs is None else inputs.titles[column])
+
+    def name_levels(self, ax: Axes, across: str | None = None, up: str | None = None) -> None:
+        """Put the levels of discrete parameters on the axes."""
+        if across in self.ticks:
+            name_ticks(ax, np.arange(len(self.ticks[across])), self.ticks[across])
+        if up in self.ticks:
+            ax.set_yticks(range(len(self.ticks[up])), [plain(label) for label in self.ticks[up]])
 
     def window(self, name: str) -> tuple[float, float]:
         """The range to show: the prior's, unless the posterior would be a sliver of it."""
+        if name in self.ticks:
+            return -0.5, len(self.ticks[name]) - 0.5
         low, high = np.quantile(self.chains[name], [0.001, 0.999] if name in self.prior else [0.001, 0.99])
         width = high - low
         if name in self.prior:
@@ -57,28 +132,40 @@ class _Draws:
 
     def marginal(self, ax: Axes, name: str) -> None:
         """One unknown's histogram, against its prior's."""
-        values, window = self.chains[name].ravel(), self.window(name)
-        edges = np.linspace(*window, 31)
+        values = self.chains[name].ravel()
+        window = self.window(name)
+        is_discrete = name in self.ticks
+        edges = np.linspace(*window, len(self.ticks[name]) + 1 if is_discrete else 31)
+        centres = (edges[1:] + edges[:-1]) / 2
+        shares = np.histogram(values, edges)[0] / len(values)
         if len(values) == 1:
             ax.axvline(values[0], color=BLUE, label="estimate")
+        elif is_discrete:
+            ax.bar(centres, shares, 0.7, color=BLUE, alpha=0.65, label="posterior")
         else:
-            density = np.histogram(values, edges)[0] / len(values)
-            ax.stairs(density, edges, fill=True, color=BLUE, alpha=0.65, label="posterior")
+            ax.stairs(shares, edges, fill=True, color=BLUE, alpha=0.65, label="posterior")
         if name in self.prior:
-            density = gaussian_filter(np.histogram(self.prior[name], edges)[0] / _PRIOR_DRAWS, 1.0)
-            ax.plot((edges[1:] + edges[:-1]) / 2, density, color="0.3", linewidth=1, linestyle="--", label="prior")
+            shares = np.histogram(self.prior[name], edges)[0] / _PRIOR_DRAWS
+            style: dict[str, Any] = {"color": "0.3", "linewidth": 1, "linestyle": "--", "label": "prior"}
+            if is_discrete:
+                ax.stairs(shares, edges, baseline=None, **style)
+            else:
+                ax.plot(centres, gaussian_filter(shares, 1.0), **style)
         if name in self.truth:
             ax.axvline(self.truth[name], color=RED, linewidth=1.2, label="truth")
         few_ticks(ax)
+        self.name_levels(ax, name)
         ax.set(xlim=window, ylim=(0, None), yticks=[])
         ax.spines["left"].set_visible(False)
 
     def joint(self, ax: Axes, across: str, up: str) -> None:
         """Two unknowns' draws, with the regions that hold half and nine tenths of them."""
-        x, y, windows = self.chains[across].ravel(), self.chains[up].ravel(), (self.window(across), self.window(up))
-        shown, size = evenly(len(x), 1000), 1.3 if len(x) > 100 else 5
+        x, y = self._scattered(across, 0), self._scattered(up, 1)
+        windows = self.window(across), self.window(up)
+        shown = evenly(len(x), 1000)
+        size = 1.3 if len(x) > 100 else 5
         ax.plot(x[shown], y[shown], "o", color=BLUE, markersize=size, markeredgewidth=0, alpha=0.4, rasterized=True)
-        if len(x) > 100 and x.std() and y.std():
+        if len(x) > 100 and x.std() and y.std() and self.ticks.keys().isdisjoint([across, up]):
             counts, xs, ys = np.histogram2d(x, y, 64, windows)
             # Scott's rule, narrowed so that a thin ridge is not blurred away.
             thinness = max(0.1, np.sqrt(max(0.0, 1 - np.corrcoef(x, y)[0, 1] ** 2)))
@@ -93,10 +180,17 @@ class _Draws:
         if across in self.truth and up in self.truth:
             ax.plot(self.truth[across], self.truth[up], "+", color=RED, markersize=9, markeredgewidth=1.6, zorder=5)
         few_ticks(ax)
+        self.name_levels(ax, across, up)
         ax.set(xlim=windows[0], ylim=windows[1])
 
+    def _scattered(self, name: str, stream: int) -> np.ndarray:
+        values = self.chains[name].ravel()
+        return values + generator(0, stream).uniform(-_JITTER, _JITTER, len(values)) if name in self.ticks else values
 
-def plot_marginals(posterior: Posterior, *, names: Any = None, truth: Any = None, axes: Any = None) -> np.ndarray:
+
+def plot_marginals(
+    posterior: Posterior, *, names: Names = None, truth: Truth = None, axes: Target = None
+) -> np.ndarray:
     """Each parameter's posterior against its prior, and then each nuisance's posterior.
 
     Args:
@@ -109,14 +203,14 @@ def plot_marginals(posterior: Posterior, *, names: Any = None, truth: Any = None
     axes = panels(axes, len(draws.names), 3 if len(draws.names) < 10 else 4, 1.55)
     for ax, name in zip(axes, draws.names, strict=True):
         draws.marginal(ax, name)
-        ax.set_xlabel(plain(name), fontsize="small")
+        ax.set_xlabel(draws.title(name), fontsize="small")
         ax.tick_params(labelsize="x-small" if len(axes) > 4 else "small")
     axes[0].set_ylim(0, 1.45 * axes[0].get_ylim()[1])
     legend(axes[0], fontsize="x-small", loc="upper center", ncols=2, columnspacing=0.8, borderaxespad=0)
     return axes
 
 
-def plot_pairs(posterior: Posterior, *, names: Any = None, truth: Any = None, axes: Any = None) -> np.ndarray:
+def plot_pairs(posterior: Posterior, *, names: Names = None, truth: Truth = None, axes: Target = None) -> np.ndarray:
     """Pairs of parameters with their 50% and 90% regions, and on the diagonal each one against its prior.
 
     Args:
@@ -144,8 +238,8 @@ def plot_pairs(posterior: Posterior, *, names: Any = None, truth: Any = None, ax
         ax.xaxis.get_offset_text().set_visible(row == count - 1)
         ax.yaxis.get_offset_text().set_visible(column == 0)
         size = "small" if count > 3 else "medium"
-        ax.set_xlabel(plain(draws.names[column]) if row == count - 1 else "", fontsize=size)
-        ax.set_ylabel(plain(draws.names[row]) if column == 0 < row else "", fontsize=size)
+        ax.set_xlabel(draws.title(draws.names[column]) if row == count - 1 else "", fontsize=size)
+        ax.set_ylabel(draws.title(draws.names[row]) if column == 0 < row else "", fontsize=size)
     axes[0, 0].figure.align_labels([*axes[-1], *axes[:-1, 0]])
     if count == 1:
         legend(axes[0, 0])
@@ -155,7 +249,7 @@ def plot_pairs(posterior: Posterior, *, names: Any = None, truth: Any = None, ax
     return axes
 
 
-def plot_traces(posterior: Posterior, *, names: Any = None, axes: Any = None) -> np.ndarray:
+def plot_traces(posterior: Posterior, *, names: Names = None, axes: Target = None) -> np.ndarray:
     """Each unknown's chains after warm-up, with its R-hat and effective sample size.
 
     Args:
@@ -176,10 +270,11 @@ def plot_traces(posterior: Posterior, *, names: Any = None, axes: Any = None) ->
         for index, chain in enumerate(chains):
             color = COLORS[index % len(COLORS)]
             ax.plot(steps, chain[steps], "-" if len(steps) > 1 else "o", color=color, linewidth=0.5, alpha=0.65)
-        ax.set_title(plain(name), loc="left", fontsize="small", x=0.0, pad=12)
+        ax.set_title(draws.title(name), loc="left", fontsize="small", x=0.0, pad=12)
         few_ticks(ax)
+        draws.name_levels(ax, up=name)
         mixing = "" if np.isnan(row["rhat"]) else f"R-hat {row['rhat']:.3f}, ESS {row['ess']:,.0f}"
-        color = RED if row["rhat"] > 1.05 or row["ess"] < 100 else "0.3"
+        color = RED if row["rhat"] > POOR_RHAT or row["ess"] < POOR_ESS else "0.3"
         ax.text(1, 1.02, mixing, transform=ax.transAxes, ha="right", va="bottom", fontsize="x-small", color=color)
         ax.set_xmargin(0)
     axes[-1].set_xlabel("draw", fontsize="small")

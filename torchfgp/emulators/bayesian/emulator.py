@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfgp._checks import (
-    Device,
     as_numpy,
     as_tensor,
     generator,
@@ -21,19 +20,20 @@ from torchfgp._checks import (
 from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
 from torchfgp._support import warn
+from torchfgp._types import ArrayLike, Device, Executor, KernelName
 from torchfgp.bases.pca import PCA
 from torchfgp.bases.rows import Rows
 from torchfgp.bases.thin_plate import ThinPlate
 from torchfgp.emulators.base import BaseEmulator
 from torchfgp.emulators.bayesian.posterior import BasisPosterior, Priors
 from torchfgp.emulators.bayesian.sampler import FEWEST_DRAWS, BlockSampler
-from torchfgp.emulators.fields import SCALINGS, Field
+from torchfgp.emulators.fields import Field, LeftOut, Scaling, TransformChoice
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.emulators.queries import moments_in_blocks
 from torchfgp.emulators.summary import Summary
-from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
-from torchfgp.ensemble.runs import Runs
+from torchfgp.ensemble.reading import require_code
+from torchfgp.ensemble.runs import Ensemble
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, WeightModel, kernels
@@ -107,55 +107,66 @@ class BayesianEmulator(BaseEmulator):
         device: Where the work is done; by default where the data are.
         seed: Decides every random step.
         executor: A Dask `Client` or `concurrent.futures` executor, for blocks of outputs and of queries.
+        missing: A number, such as -9999, that stands for NaN in `y`.
 
     Attributes:
         posterior_: The draws: "scales" (chains, draws, R, d), "amplitude" and "nugget" (chains, draws, R), and
             "error_variance" (chains, draws).
         rhat_: The worst R-hat of all parameters.
         ess_: The least effective sample size.
+
+    Example:
+        >>> x, y = torchfgp.simulators.cosine.ensemble(20)
+        >>> BayesianEmulator(basis=torchfgp.bases.PCA(2)).fit(x, y).predict(x[:2]).interval(0.95)
     """
 
     abilities = frozenset({"ensemble", "weights"})
     _learned = ("inputs_", "outputs_", "model_", "runs_", "summary_", "posterior_", "rhat_", "ess_")
-    inputs_: InputSpace
-    outputs_: OutputSpace
     model_: MixtureModel
-    runs_: Runs
     summary_: Summary
+    posterior_: dict[str, Tensor]
+    rhat_: float
+    ess_: float
 
     def __init__(
         self,
         *,
         basis: PCA | ThinPlate | None = None,
-        kernel: str = "gaussian",
+        kernel: KernelName = "gaussian",
         correlation_prior: tuple[float, float] = (1.0, 0.1),
         precision_prior: tuple[float, float] = (5.0, 0.2),
         error_prior: tuple[float, float] = (2.0, 1e6),
         chains: int = 4,
         warmup: int = 200,
         draws: int | None = None,
-        scaling: str = "each",
-        transform: Any = None,
+        scaling: Scaling = "each",
+        transform: TransformChoice = None,
         device: Device = None,
         seed: int = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
+        missing: float | None = None,
     ) -> None:
         if not isinstance(basis, PCA | ThinPlate | None):
             raise InputError(f"basis must be a bases.PCA or a bases.ThinPlate, not a {type(basis).__name__}")
         if transform is not None:
             Transform(transform)
-        self.basis, self.kernel = basis, require_choice(kernel, "kernel", kernels.NAMES)
+        self.basis = basis
+        self.kernel = require_choice(kernel, "kernel", kernels.NAMES)
         self.correlation_prior = _positive_pair(correlation_prior, "correlation_prior")
         self.precision_prior = _positive_pair(precision_prior, "precision_prior")
         self.error_prior = _positive_pair(error_prior, "error_prior")
-        self.chains, self.warmup = require_count(chains, "chains"), require_count(warmup, "warmup", 0)
+        self.chains = require_count(chains, "chains")
+        self.warmup = require_count(warmup, "warmup", 0)
         self.draws = None if draws is None else require_count(draws, "draws", FEWEST_DRAWS)
-        self.scaling, self.transform = require_choice(scaling, "scaling", SCALINGS), transform
-        self.device, self.seed = require_device(device), require_count(seed, "seed", 0)
+        self.scaling = require_choice(scaling, "scaling", get_args(Scaling))
+        self.transform = transform
+        self.device = require_device(device)
+        self.seed = require_count(seed, "seed", 0)
         self.executor = require_executor(executor)
+        self.missing = require_code(missing)
 
     @torch.inference_mode(False)
-    def fit(self, x: Any, y: Any, coords: Any = None) -> Self:
+    def fit(self, x: ArrayLike, y: ArrayLike, coords: ArrayLike | None = None) -> Self:
         """Sample the posterior. After Ctrl-C the emulator holds the draws made so far, if warm-up was over.
 
         Args:
@@ -163,18 +174,40 @@ class BayesianEmulator(BaseEmulator):
             y: Outputs (n, *shape). Runs that are all NaN are left out, and other gaps are filled in, with warnings.
             coords: Where the outputs lie, (D, q). A thin-plate basis takes their indices by default.
         """
-        field = Field.read(x, y, coords, self.settings())
-        posterior, space = self._posterior(field.located() if isinstance(self.basis, ThinPlate) else field)
+        return super().fit(x, y, coords)
+
+    def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
+        """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
+        moments = moments_in_blocks(self.model_, self._unit_queries(x), len(self.model_.members.groups), self.executor)
+        return Prediction(self.outputs_.at(coords), *moments)
+
+    def summary(self) -> Summary:
+        """Each input's relevance, and the held-out error and coverage. Only repeated runs reveal noise to it."""
+        return self.summary_
+
+    @torch.inference_mode(False)
+    def _learn_from(self, data: Ensemble) -> Self:
+        field = Field.of(data, self.scaling, self.seed)
+        field = field.located() if isinstance(self.basis, ThinPlate) else field
+        posterior, space = self._posterior(field.unmasked())
+        space = field.restored(space)
         sampler = BlockSampler(posterior, self.chains, generator(self.seed, 32))
         finished = sampler.run(self.warmup, self.draws)
         positions = np.stack(sampler.draws, 1)
         log_error = field.unit.new_tensor(positions[..., -1])
         blocks = field.unit.new_tensor(positions[..., :-1]).unflatten(-1, sampler.blocks.shape[1:])
         model = self._mixture(field, posterior, blocks.flatten(0, 1), log_error.flatten())
-        self.model_, self.summary_ = model, self._summary(field, space, model)
-        self.inputs_, self.outputs_, self.runs_ = field.inputs, space, field.runs
-        self.posterior_ = {"scales": blocks[..., :-2].exp(), "amplitude": blocks[..., -2].exp()}
-        self.posterior_ |= {"nugget": blocks[..., -1].exp(), "error_variance": log_error.exp()}
+        self.summary_ = self._summary(field, space, model)
+        self.inputs_ = field.inputs
+        self.outputs_ = space
+        self.model_ = model
+        self.runs_ = field.runs
+        self.posterior_ = {
+            "scales": blocks[..., :-2].exp(),
+            "amplitude": blocks[..., -2].exp(),
+            "nugget": blocks[..., -1].exp(),
+            "error_variance": log_error.exp(),
+        }
         mixed = mixing(positions)
         self.rhat_ = float(mixed.rhat.max())
         self.ess_ = float(mixed.ess.min())
@@ -185,29 +218,19 @@ class BayesianEmulator(BaseEmulator):
             warn(f"the chains had not mixed: {mixed.complaint}; {remedy}", ConvergenceWarning)
         return self
 
-    def predict(self, x: Any, coords: Any = None) -> Prediction:
-        """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
-        unit, outputs = self.inputs_.queries(x), self.outputs_.at(coords)
-        return Prediction(
-            outputs, *moments_in_blocks(self.model_, unit, len(self.model_.members.groups), self.executor)
-        )
-
-    def summary(self) -> Summary:
-        """Each input's relevance, and the leave-one-out error and coverage. Only repeated runs reveal noise to it."""
-        return self.summary_
-
     def _summary(self, field: Field, space: OutputSpace, model: MixtureModel) -> Summary:
         """Runs are left out of each draw's GPs, but not of the posterior, so the errors are somewhat optimistic."""
         members = model.members
-        moments = model._pooled(*members.leave_one_out(torch.arange(len(model.x), device=model.x.device)))
+        sites, means, variances = field.left_out(members, self.seed)
+        held_out = field.errors(space, LeftOut(sites, *model._pooled(means, variances)))
         scales = torch.stack([group.scales for group in members.groups]).unflatten(0, (-1, model.rank))
         nuggets = members.nuggets.reshape(-1, model.rank).median(0).values.tolist()
-        return field.summary(
-            space, field.held_out(space, *moments), kernel=self.kernel, nuggets=nuggets, scales=scales, rescaled=False
-        )
+        return field.summary(space, held_out, kernel=self.kernel, nuggets=nuggets, scales=scales, rescaled=False)
 
     def _posterior(self, field: Field) -> tuple[BasisPosterior, OutputSpace]:
-        values, (count, size), basis = field.values, field.values.shape, self.basis or PCA(variance=0.99)
+        values = field.values
+        count, size = values.shape
+        basis = self.basis or PCA(variance=0.99)
         if isinstance(basis, PCA):
             axes = basis.axes(
                 Rows(values, values.device, executor=self.executor), float(values.square().sum()), self.seed
@@ -252,11 +275,9 @@ class BayesianEmulator(BaseEmulator):
         count, rank = posterior.weights.shape
         kept = min(len(blocks), _KEPT_DRAWS, max(_FEWEST_KEPT, _FACTOR_VALUES // (rank * count**2)))
         rows = np.linspace(0, len(blocks) - 1, kept).round().astype(int).tolist()
-        nuggets, blocks = (
-            posterior.nuggets(blocks[rows], log_error[rows]).flatten().tolist(),
-            blocks[rows].flatten(0, 1),
-        )
-        scales = blocks[:, :-2].exp() * field.inputs.varying
+        nuggets = posterior.nuggets(blocks[rows], log_error[rows]).flatten().tolist()
+        blocks = blocks[rows].flatten(0, 1)
+        scales = blocks[:, :-2].exp() * field.inputs.varying_columns
         groups = [Group(scales[i], self.kernel, nugget, i, i + 1) for i, nugget in enumerate(nuggets)]
         weights, amplitude = posterior.weights.repeat(1, kept), blocks[:, -2].exp()
         return MixtureModel(WeightModel(field.unit, weights, groups, counts=field.counts, amplitude=amplitude), rank)

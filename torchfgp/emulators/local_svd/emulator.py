@@ -3,16 +3,15 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import torch
 from torch import Tensor
 
 from torchfgp._checks import (
-    Device,
-    column_names,
     generator,
     require_choice,
     require_count,
@@ -23,22 +22,24 @@ from torchfgp._checks import (
 )
 from torchfgp._parallel import require_executor, run_tasks
 from torchfgp._storage import stored
-from torchfgp._support import listing, progress, warn
-from torchfgp.emulators.base import BaseEmulator
-from torchfgp.emulators.local_svd.fitting import Decomposition, SVDFit
+from torchfgp._support import progress, warn
+from torchfgp._types import ArrayLike, Device, Executor, KernelName
+from torchfgp.emulators.base import BaseEmulator, remember, space_without_basis
+from torchfgp.emulators.evidence import TextSummary, repeat_variance, with_text
+from torchfgp.emulators.local_svd.fitting import FINE, ROUGH, SEARCH_NUGGET, Decomposition, SVDFit
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.ensemble.inputs import InputSpace
-from torchfgp.ensemble.outputs import OutputSpace, read_coords
-from torchfgp.ensemble.runs import contrasts, distinct, merge, read_ensemble
+from torchfgp.ensemble.reading import require_code
+from torchfgp.ensemble.runs import Ensemble, Runs, contrasts, distinct, merge
 from torchfgp.errors import DataWarning, InputError
 from torchfgp.gp import kernels
 from torchfgp.gp.solvers import greedy
 from torchfgp.neighbors import NeighborIndex
 
-SELECTIONS = ("greedy", "nearest")
-_QUERIES_AT_ONCE, _NUMBERS_AT_ONCE = 256, 2**23
+Selection = Literal["greedy", "nearest"]
+_QUERIES_AT_ONCE = 256
+_NUMBERS_AT_ONCE = 2**23
 _SCALING_RUNS = 256
-_ROUGH = 0.3  # the tolerance, in log density, of fits that only steer the search
 
 
 class Neighborhoods(NamedTuple):
@@ -70,6 +71,13 @@ class LocalRuns:
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def as_runs(self, inputs: InputSpace) -> Runs:
+        """These as all that is remembered of an ensemble. Where some rows were dropped, the others' numbers are ids."""
+        x = inputs.from_unit(self.x)
+        each = torch.arange(len(x), device=x.device)
+        ids = None if torch.equal(self.rows, each) else [str(row) for row in self.rows.tolist()]
+        return Runs(x, each, each, self.y, x[:0], [], ids=ids)
 
     def decomposed(self, rows: Tensor, threshold: float) -> Decomposition:
         """The SVD of each set of runs (Q, m)."""
@@ -103,17 +111,19 @@ class LocalSVDEmulator(BaseEmulator):
         refit: Runs added between fits of the basis and the hyperparameters; the paper's Algorithm 2 has 1.
         threshold: The share of the sum of the singular values that each basis keeps.
         kernel: "gaussian", "matern72", "matern52", "matern32" or "matern12".
-        nugget: Added to the diagonal of every correlation matrix.
+        nugget: Added to the diagonal of every correlation matrix. By default each GP estimates its own.
         scaled: Whether to stretch each input by its global effect on the outputs before seeking neighbours.
         seed: Picks the runs that estimate those effects.
         device: Where to compute; by default where the data are.
         executor: A Dask client or a `concurrent.futures` executor, over which blocks of queries are spread.
+        missing: A number, such as -9999, that stands for NaN in `y`.
+
+    Example:
+        >>> x, y = torchfgp.simulators.spill.ensemble(2000)
+        >>> LocalSVDEmulator(neighbors=30).fit(x, y).predict(x[:2]).mean
     """
 
-    abilities = frozenset({"ensemble"})
-    _learned = ("inputs_", "outputs_", "local_runs_")
-    inputs_: InputSpace
-    outputs_: OutputSpace
+    _learned = ("inputs_", "outputs_", "runs_", "local_runs_")
     local_runs_: LocalRuns
 
     def __init__(
@@ -121,68 +131,42 @@ class LocalSVDEmulator(BaseEmulator):
         *,
         neighbors: int = 50,
         start: int | None = None,
-        selection: str = "greedy",
+        selection: Selection = "greedy",
         candidates: int = 1000,
         refit: int = 5,
         threshold: float = 0.95,
-        kernel: str = "gaussian",
-        nugget: float = 1e-6,
+        kernel: KernelName = "gaussian",
+        nugget: float | None = None,
         scaled: bool = False,
         seed: int = 0,
         device: Device = None,
-        executor: Any = None,
+        executor: Executor | None = None,
+        missing: float | None = None,
     ) -> None:
         self.neighbors = require_count(neighbors, "neighbors", 2)
         self.start = None if start is None else require_count(start, "start", 2)
         if self.start is not None and self.start > neighbors:
             raise InputError(f"start={start} exceeds neighbors={neighbors}; it counts the first of those neighbours")
-        self.selection = require_choice(selection, "selection", SELECTIONS)
+        self.selection = require_choice(selection, "selection", get_args(Selection))
         self.candidates = require_count(candidates, "candidates", neighbors if selection == "greedy" else 1)
-        self.refit, self.threshold = require_count(refit, "refit"), require_fraction(threshold, "threshold")
+        self.refit = require_count(refit, "refit")
+        self.threshold = require_fraction(threshold, "threshold")
         self.kernel = require_choice(kernel, "kernel", kernels.NAMES)
         if nugget is not None and (not isinstance(nugget, numbers.Real) or not 1e-12 <= nugget <= 100):
-            raise InputError(f"nugget must be a number from 1e-12 to 100, such as 1e-6, not {nugget!r}")
+            raise InputError(f"nugget must be None or a number from 1e-12 to 100, such as 1e-6, not {nugget!r}")
         if scaled not in (True, False):
             raise InputError(f"scaled must be True or False, not {scaled!r}")
-        self.nugget: float = nugget
-        self.scaled: bool = bool(scaled)
-        self.seed: int = require_count(seed, "seed", 0)
-        self.device: Device = require_device(device)
-        self.executor: Any = require_executor(executor)
+        self.nugget = None if nugget is None else float(nugget)
+        self.scaled = bool(scaled)
+        self.seed = require_count(seed, "seed", 0)
+        self.device = require_device(device)
+        self.executor = require_executor(executor)
+        self.missing = require_code(missing)
 
-    def fit(self, x: Any, y: Any, coords: Any = None) -> Self:
-        """Check and keep inputs (runs, inputs) and outputs (runs, *shape), whose locations are `coords`.
-
-        Runs with any NaN output are left out, and repeated runs are averaged.
-        """
-        ensemble = read_ensemble(x, y, device=self.device)
-        design, complete = ensemble.x, torch.from_numpy(~ensemble.partial).to(ensemble.x.device)
-        require_memory(2 * math.prod(ensemble.y.shape), "keeping every run", "use Emulator", design.device)
-        rows = sorted(set(range(len(design) + len(ensemble.failed_rows))) - set(ensemble.failed_rows))
-        given = torch.tensor(rows, dtype=torch.int64, device=design.device)
-        if complete.sum() < 2:
-            raise InputError("y has fewer than two runs without NaN; use Emulator, which can use partial runs")
-        if not complete.all():
-            partial = given[~complete].tolist()
-            warn(f"{len(partial)} run(s) lack some outputs and are left out: row(s) {listing(partial)}", DataWarning)
-        inputs, mean = InputSpace.of(design[complete], column_names(x)), ensemble.moments.mean
-        unit, outputs = inputs.to_unit(design[complete]), ensemble.y.whole()[complete]
-        first, site = distinct(unit)
-        averages, counts = merge(outputs, site)
-        noise = contrasts(outputs, averages, counts, site)
-        runs = LocalRuns(unit[first], averages, given[complete][first], mean, unit.new_ones(unit.shape[1]))
-        runs = dataclasses.replace(runs, scales=self._global_scales(runs)) if self.scaled else runs
-        points, varies = read_coords(coords, ensemble.shape, design.device), (ensemble.moments.variance > 0).double()
-        residual = torch.zeros_like(mean) if noise is None else noise.square().mean(0)
-        space = OutputSpace(
-            ensemble.shape, mean, mean.new_zeros(0, len(mean)), residual, varies, coords=points, names=ensemble.names
-        )
-        self.inputs_, self.outputs_, self.local_runs_ = inputs, space, runs
-        return self
-
-    def predict(self, x: Any, coords: Any = None) -> Prediction:
+    def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
         """The normal predictive distribution (equation 9) at inputs (Q, d), on the fitted grid or at `coords`."""
-        unit, fitted = self.inputs_.queries(x).detach(), self.outputs_
+        unit = self._unit_queries(x).detach()
+        fitted = self.outputs_
         outputs = fitted.at(coords)
         size = len(unit) * max(len(fitted.mean), len(outputs.mean))
         require_memory(16 * size, f"a basis for each of {len(unit):,} queries", "predict in blocks", unit.device)
@@ -191,33 +175,69 @@ class LocalSVDEmulator(BaseEmulator):
             basis = dataclasses.replace(fitted, basis=basis.flatten(0, 1)).at(coords).basis.unflatten(0, mean.shape)
         residual = residual[:, None] + (outputs.residual_variance if outputs.residual_variance.any() else 0)
         if coords is not None and not fitted.inflation.all():
-            # Towards a constant output the basis fades already, so only the residual may fade with the mask.
+            # Towards a constant output the basis fades already, so only the residual may fade with it.
             residual = residual * outputs.inflation
             outputs = dataclasses.replace(outputs, inflation=(outputs.inflation > 0).double())
         return Prediction(outputs, mean, variance, local=(outputs.mean.expand(len(unit), -1), basis, residual))
 
-    def neighborhoods(self, x: Any) -> Neighborhoods:
+    def neighborhoods(self, x: ArrayLike) -> Neighborhoods:
         """The runs, the number of components and the scales that `predict` uses at inputs (Q, d)."""
-        rows, components, scales = self._in_blocks(_describe, self.inputs_.queries(x).detach())
+        rows, components, scales = self._in_blocks(_describe, self._unit_queries(x).detach())
         unused = torch.arange(scales.shape[1], device=rows.device) >= components[:, None]
         return Neighborhoods(self.local_runs_.rows[rows], components, scales.masked_fill(unused[..., None], math.nan))
 
-    def summary(self) -> str:
-        """A few lines on the ensemble and the method."""
+    def summary(self) -> TextSummary:
+        """The ensemble, the method, and the error and coverage at up to 200 held-out runs. It is a string too."""
         runs, sizes = self.local_runs_, self._sizes()
         search = f"the {sizes[-1]} nearest runs"
         if len(sizes) > 1:
             search = f"the {sizes[0]} nearest runs, grown greedily to {sizes[-1]} with a fit after every {self.refit}"
+        inputs = self.inputs_
         lines = [
-            f"LocalSVDEmulator: {len(runs.x):,} runs, {runs.x.shape[1]} input(s), {runs.y.shape[1]:,} output(s)",
+            f"LocalSVDEmulator: {len(runs.x):,} runs, {len(inputs.low)} input(s), {runs.y.shape[1]:,} output(s)",
             f"Neighbourhood: {search}",
             f"Basis: {100 * self.threshold:.8g}% of the sum of each neighbourhood's singular values",
-            f"Kernel: {self.kernel}, with nugget {self.nugget:g}",
+            f"Kernel: {self.kernel}, with nugget {'estimated' if self.nugget is None else format(self.nugget, 'g')}",
         ]
         if self.scaled:
-            pairs = zip(self.inputs_.labels, runs.scales.tolist(), strict=True)
+            pairs = zip(inputs.column_labels, runs.scales.tolist(), strict=True)
             lines.append("Input scales: " + ", ".join(f"{label} {scale:.3g}" for label, scale in pairs))
-        return "\n".join(lines)
+        facts = dataclasses.replace(super().summary(), kernels=[self.kernel], neighbors=sizes[-1])
+        return with_text(facts, lines)
+
+    def _learn_from(self, data: Ensemble) -> Self:
+        """Keep the runs. Those with a gap are left out, and repeats are averaged."""
+        require_memory(2 * math.prod(data.y.shape), "keeping every run", "use Emulator", data.x.device)
+        runs = remember(data)
+        complete = torch.from_numpy(~data.partial).to(data.x.device)
+        if complete.sum() < 2:
+            raise InputError("y has fewer than two runs without NaN; use Emulator, which can use partial runs")
+        given = runs.given_rows
+        if partial := given[data.partial].tolist():
+            warn(f"{len(partial)} run(s) lack some outputs and are left out: {runs.name_rows(partial)}", DataWarning)
+        unit = data.inputs.to_unit(data.x[complete])
+        outputs = runs.y if data.mask is None and not partial else data.y.whole()[complete]
+        first, site = distinct(unit)
+        averages, counts = merge(outputs, site)
+        contrasts(outputs, averages, counts, site)  # for its warning
+        rows = torch.from_numpy(given[~data.partial]).to(unit.device)[first]
+        local = LocalRuns(unit[first], averages, rows, data.moments.mean, unit.new_ones(unit.shape[1]))
+        if self.scaled:
+            local = dataclasses.replace(local, scales=self._global_scales(local))
+        noise = repeat_variance(outputs, site)[0]
+        varies = (data.moments.variance > 0).double()
+        self.outputs_ = dataclasses.replace(space_without_basis(data), residual_variance=noise, inflation=varies)
+        self.inputs_ = data.inputs
+        self.runs_ = runs
+        self.local_runs_ = local
+        vars(self).pop("_refitted_summary", None)
+        return self
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        if "runs_" not in state:  # a file of format 1
+            state = state | {"runs_": state["local_runs_"].as_runs(state["inputs_"])}
+        return super()._from_state(state)
 
     def _global_scales(self, runs: LocalRuns) -> Tensor:
         """Each input's root mean square effect (d,) under one SVD-based GP on a sample of runs; the largest is 1."""
@@ -227,7 +247,7 @@ class LocalSVDEmulator(BaseEmulator):
         if not parts.singular.any():
             return runs.scales
         # A rough kernel, so that a sample this sparse still tells the inputs apart.
-        gps = SVDFit.of(runs.x, rows, parts, "matern52", max(self.nugget, 1e-4), runs.widest).criterion()
+        gps = SVDFit.of(runs.x, rows, parts, "matern52", max(self.nugget or 0, SEARCH_NUGGET), runs.widest).criterion()
         effects = (gps.importance @ gps.scales.square()).sqrt() * runs.x.any(0)
         return (effects / effects.max()).clamp_min(1e-3)
 
@@ -241,35 +261,36 @@ class LocalSVDEmulator(BaseEmulator):
 
     def _local_fit(self, unit: Tensor) -> tuple[SVDFit, Tensor]:
         """Algorithm 2 for a block of queries (Q, d): their last fit, and its runs (Q, m)."""
-        runs, sizes, fit = self.local_runs_, self._sizes(), None
+        runs, sizes = self.local_runs_, self._sizes()
         pool = runs.index.search(unit, min(len(runs.x), self.candidates) if len(sizes) > 1 else sizes[0])[0]
         offsets = runs.scaled[pool] - (unit * runs.scales)[:, None]
         chosen = torch.arange(sizes[0], device=unit.device).expand(len(unit), -1)
+        fit = None
         for size in sizes:
             chosen = chosen if fit is None else greedy.grow(offsets, chosen, size, fit.criterion())
             rows = pool.gather(1, chosen)
-            parts, tolerance = runs.decomposed(rows, self.threshold), 0.02 if size == sizes[-1] else _ROUGH
+            parts = runs.decomposed(rows, self.threshold)
+            last = size == sizes[-1]
+            nugget = self.nugget if last else self.nugget or SEARCH_NUGGET
+            tolerance = FINE if last else ROUGH
             fit = SVDFit.of(
-                runs.scaled,
-                rows,
-                parts,
-                self.kernel,
-                self.nugget if size == sizes[-1] else self.nugget or 1e-4,
-                runs.widest,
-                previous=fit,
-                tolerance=tolerance,
+                runs.scaled, rows, parts, self.kernel, nugget, runs.widest, previous=fit, tolerance=tolerance
             )
         assert fit is not None
         return fit, rows
 
-    def _in_blocks(self, work: Any, unit: Tensor) -> list[Tensor]:
+    def _in_blocks(
+        self, work: Callable[["LocalSVDEmulator", Tensor], tuple[Tensor, ...]], unit: Tensor
+    ) -> list[Tensor]:
         """Join the tensors of `work(emulator, block)`, padding their second axis with zeros."""
         runs, m = self.local_runs_, self._sizes()[-1]
         held = m * (2 * runs.y.shape[1] + 16 * m) + self.candidates * (runs.x.shape[1] + (0 if unit.is_cpu else 8 * m))
         step = max(1, min(_QUERIES_AT_ONCE, _NUMBERS_AT_ONCE * (1 if unit.is_cpu else 16) // held))
         blocks = [block.clone() for block in (unit if len(unit) else runs.x[:1]).split(step)]
         # A copy without the executor, which cannot be sent to its own workers.
-        shared, results = self._from_state(self._state()), []
+        shared = self.clone(executor=None)
+        shared.local_runs_ = runs
+        results = []
         with progress("Fitting local models", len(blocks)) as bar:
             for result in run_tasks(self.executor, work, shared, blocks):
                 results.append(result)

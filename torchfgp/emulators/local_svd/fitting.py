@@ -13,16 +13,17 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp.bases.singular_values import leading
-from torchfgp.emulators.staged import better_of
 from torchfgp.gp import kernels
 from torchfgp.gp.estimation.marginal import Marginals
 from torchfgp.gp.estimation.optimize import Minimum
+from torchfgp.gp.estimation.staged import better_of
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
 from torchfgp.gp.solvers.greedy import Criterion
 
 FINE, ROUGH = 0.02, 0.3  # tolerances in log density: of a fit that predicts, and of one that only steers the search
 SEARCH_NUGGET = 1e-4  # while neighbours are chosen, where the nugget is estimated afterwards
 _NUGGETS = (1e-8, 100.0)  # the bounds of an estimate
+_HELD_NUGGET = 1e-6
 _NUGGET_STEP = 3.0  # the longest step in its logarithm
 _LONGEST, _SHORTEST = 3, 7  # in log scale: how far a range may exceed the design's width, or fall short of the set's
 _GAMMA_QUANTILE = 3.907363951625589  # the 95% quantile of a Gamma with shape 3/2 and unit scale
@@ -124,6 +125,9 @@ class SVDFit:
             again = dataclasses.replace(problems, rows=problems.rows[stuck], values=problems.values[stuck])
             rough = smooth[stuck]
             rough[:, :inputs] += _SHORTER + math.log(size) / (2 * inputs)
+            if search.free_nugget:  # it is held small at first, or the search would slide back to that mode
+                rough[:, -1] = smooth[stuck, -1] = math.log(_HELD_NUGGET)
+                rough = _Search(widest, ROUGH, free_nugget=False).modes(again, rough, smooth[stuck]).point
             best = better_of(best, search.modes(again, rough, smooth[stuck]), stuck)
             amplitude[stuck] = again.score(best.point[stuck]).amplitude
         return cls(parts, problems, owner, component, best.point, amplitude, best.curvature)

@@ -3,8 +3,9 @@
 Letters: S sites, C controls, P parameters, Q settings of the parameters.
 """
 
+import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,6 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import (
-    Device,
     as_numpy,
     column_names,
     generator,
@@ -25,13 +25,18 @@ from torchfgp._checks import (
 from torchfgp._parallel import require_executor, run_ranges
 from torchfgp._storage import stored
 from torchfgp._support import listing, progress
+from torchfgp._types import ArrayLike, Device, Executor, KernelName
 from torchfgp.designs import maximin_latin_hypercube
 from torchfgp.emulators.base import BaseEmulator
+from torchfgp.emulators.evidence import Scores, TextSummary, describe, root_mean_square, with_text
 from torchfgp.emulators.on_site.fitting import estimate
-from torchfgp.emulators.on_site.runs import read_runs, read_sites
-from torchfgp.emulators.prediction import Prediction
+from torchfgp.emulators.on_site.runs import SiteRuns, read_runs, read_sites
+from torchfgp.emulators.prediction import Prediction, student_quantile
+from torchfgp.ensemble.design import Design
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reading import require_code
+from torchfgp.ensemble.runs import Runs, distinct
 from torchfgp.errors import InputError
 from torchfgp.gp import Group, WeightModel, kernels
 
@@ -56,6 +61,7 @@ class OnSiteEmulator(BaseEmulator):
         seed: Picks the runs that the early stages of the fit use.
         device: Where to compute; by default where the data are.
         executor: A Dask client or a `concurrent.futures` executor, over which blocks of sites are spread in `fit`.
+        missing: A number, such as -9999, that stands for NaN in `y`.
 
     Attributes:
         inputs_: The parameters' names and ranges.
@@ -63,11 +69,14 @@ class OnSiteEmulator(BaseEmulator):
         site_names_: The controls' names, if `sites` had any.
         models_: Each site's GP, over the unit cube of the parameters.
         failed_: Each site's failed runs.
+
+    Example:
+        >>> sites, theta = torch.tensor([[0.2], [0.7]]), OnSiteEmulator.design(2, 30, 1)
+        >>> OnSiteEmulator().fit(sites, theta, torch.sin(3 * sites * theta[..., 0])).predict([[0.5]]).mean
     """
 
     abilities = frozenset({"sites"})
     _learned = ("inputs_", "sites_", "site_names_", "models_", "failed_")
-    inputs_: InputSpace
     sites_: Tensor
     site_names_: list[str] | None
     models_: list[WeightModel]
@@ -76,21 +85,31 @@ class OnSiteEmulator(BaseEmulator):
     def __init__(
         self,
         *,
-        kernel: str = "gaussian",
+        kernel: KernelName = "gaussian",
         nugget: float | None = None,
         seed: int = 0,
         device: Device = None,
-        executor: Any = None,
+        executor: Executor | None = None,
+        missing: float | None = None,
     ) -> None:
         if nugget is not None and not (isinstance(nugget, numbers.Real) and 1e-12 <= float(nugget) <= 100):
             raise InputError(f"nugget must be None or a number from 1e-12 to 100, such as 1e-6, not {nugget!r}")
-        self.kernel, self.nugget = require_choice(kernel, "kernel", kernels.NAMES), nugget
+        self.kernel = require_choice(kernel, "kernel", kernels.NAMES)
+        self.nugget = nugget
         self.seed = require_count(seed, "seed", 0)
-        self.device, self.executor = require_device(device), require_executor(executor)
+        self.device = require_device(device)
+        self.executor = require_executor(executor)
+        self.missing = require_code(missing)
 
     @staticmethod
     def design(
-        sites: int, runs: int, parameters: int, *, bounds: Any = None, exchanges: int | None = None, seed: int = 0
+        sites: int,
+        runs: int,
+        parameters: int,
+        *,
+        bounds: Mapping[str, ArrayLike] | ArrayLike | None = None,
+        exchanges: int | None = None,
+        seed: int = 0,
     ) -> Tensor:
         """A separate maximin Latin hypercube for each site, (sites, runs, parameters).
 
@@ -104,7 +123,7 @@ class OnSiteEmulator(BaseEmulator):
                 bar.update()
         return torch.stack(designs)
 
-    def fit(self, sites: Any, theta: Any, y: Any) -> Self:
+    def fit(self, sites: ArrayLike, theta: ArrayLike, y: ArrayLike) -> Self:  # type: ignore[override]
         """Fit a surrogate at each site. After Ctrl-C the emulator holds the best so far, once every site has one.
 
         Args:
@@ -115,10 +134,26 @@ class OnSiteEmulator(BaseEmulator):
         """
         device = self.device or next((value.device for value in (sites, theta, y) if isinstance(value, Tensor)), None)
         points = read_sites(sites, device)
-        runs = read_runs(theta, y, len(points), points.device)
-        sizes = [len(values) ** 2 for values in runs.y]
-        what, remedy = f"exact GPs at {len(points)} sites", "use fewer runs at each site, or Emulator"
-        require_memory(sum(sizes) + 6 * max(sizes), what, remedy, points.device)
+        return self._learn_sites(points, column_names(sites), read_runs(theta, y, points, self.missing))
+
+    def update(self, theta: ArrayLike, y: ArrayLike) -> Self:
+        """Add runs at the same sites, given as for `fit`, by fitting again to all the runs so far.
+
+        A site may have no new runs: give it empty arrays, or NaN in both `theta` and `y`.
+        """
+        earlier = SiteRuns(
+            [self.inputs_.from_unit(model.x) for model in self.models_],
+            [model.weights[:, 0] for model in self.models_],
+            self.inputs_.names,
+            self.failed_,
+        )
+        runs = read_runs(theta, y, self.sites_, self.missing, earlier)
+        return self._learn_sites(self.sites_, self.site_names_, runs)
+
+    def _learn_sites(self, sites: Tensor, site_names: list[str] | None, runs: SiteRuns) -> Self:
+        squares = [len(values) ** 2 for values in runs.y]
+        remedy = "use fewer runs at each site, or Emulator"
+        require_memory(sum(squares) + 6 * max(squares), f"exact GPs at {len(sites)} sites", remedy, sites.device)
         inputs = InputSpace.of(torch.cat(runs.theta), runs.names)
         units = [inputs.to_unit(design) for design in runs.theta]
         means = [values[0] + (values - values[0]).mean() for values in runs.y]  # exact for a constant output
@@ -129,25 +164,49 @@ class OnSiteEmulator(BaseEmulator):
             group = Group(unit.new_tensor(row[:-1]), self.kernel, float(self.nugget or row[-1]), 0, 1)
             trend = torch.nn.functional.pad(mean.reshape(1, 1), (0, 0, 0, unit.shape[1]))
             models.append(WeightModel(unit, values[:, None], [group], trend=trend))
-        self.inputs_, self.sites_, self.site_names_ = inputs, points, column_names(sites)
-        self.models_, self.failed_ = models, runs.failed
+        self.inputs_ = inputs
+        self.sites_ = sites
+        self.site_names_ = site_names
+        self.models_ = models
+        self.failed_ = runs.failed
         if interrupted:
             raise KeyboardInterrupt
         return self
 
-    def predict(self, theta: Any, *, neighbors: int | None = None) -> Prediction:
+    def predict(self, theta: ArrayLike, *, neighbors: int | None = None) -> Prediction:  # type: ignore[override]
         """The simulator's outputs (Q, S) at every site, for parameters (Q, P).
 
         With `neighbors`, each surrogate conditions on only that many of its runs, the nearest to the query.
         """
         neighbors = None if neighbors is None else require_count(neighbors, "neighbors", 3)
-        unit, count = self.inputs_.queries(theta, "theta"), len(self.models_)
+        unit = self.inputs_.queries(theta, "theta")
+        count = len(self.models_)
         if unit.requires_grad and torch.is_grad_enabled():
             mean, variance = self.moments(unit, range(count), neighbors)
         else:
             mean, variance = (unit.new_tensor(part) for part in self.moments(as_numpy(unit), range(count), neighbors))
-        zeros, ones = unit.new_zeros(count), unit.new_ones(count)
-        return Prediction(OutputSpace((count,), zeros, ones.diag(), zeros, ones), mean, variance)
+        return Prediction(self.outputs_, mean, variance)
+
+    @property
+    def outputs_(self) -> OutputSpace:  # type: ignore[override]
+        """One output for each site."""
+        zeros = self.sites_.new_zeros(len(self.sites_))
+        names = [f"site {site}" for site in range(len(zeros))]
+        return OutputSpace((len(zeros),), zeros, (zeros + 1).diag(), zeros, zeros + 1, names=names)
+
+    @property
+    def runs_(self) -> Runs:  # type: ignore[override]
+        """The runs of all sites, end to end: `x` has the site's controls and then the parameters, `y` one column."""
+        controls = torch.cat(
+            [site.expand(len(model.x), -1) for site, model in zip(self.sites_, self.models_, strict=True)]
+        )
+        x = torch.cat([controls, self.inputs_.from_unit(torch.cat([model.x for model in self.models_]))], 1)
+        y = torch.cat([model.weights for model in self.models_])
+        return Runs(x, distinct(x)[1], torch.arange(len(x), device=x.device), y, x[:0], [])
+
+    def output_sd(self) -> Tensor:
+        """The standard deviation (S,) between the runs of each site."""
+        return torch.cat([model.weights.std(0, correction=0) for model in self.models_])
 
     def moments(self, unit: Any, sites: Sequence[int], neighbors: int | None = None) -> tuple[Any, Any]:
         """Means and variances (Q, sites), nugget included, at (Q, P) points of the unit cube, without checks.
@@ -185,10 +244,13 @@ class OnSiteEmulator(BaseEmulator):
                 bar.update()
         return LeftOut(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
-    def summary(self) -> str:
-        """A few lines on the runs and on how the surrogates differ between sites."""
-        groups, runs = [model.groups[0] for model in self.models_], [len(model.x) for model in self.models_]
-        nuggets, ranges = [group.nugget for group in groups], as_numpy(1 / torch.stack([g.scales for g in groups]))
+    def summary(self) -> TextSummary:
+        """The runs, how the surrogates differ between sites, and their leave-one-out errors. It is a string too."""
+        groups = [model.groups[0] for model in self.models_]
+        runs = [len(model.x) for model in self.models_]
+        nuggets = [group.nugget for group in groups]
+        scales = torch.stack([group.scales for group in groups])
+        ranges = as_numpy(1 / scales)
         lines = [
             f"OnSiteEmulator: {len(runs)} site(s), {self.sites_.shape[1]} control(s), {ranges.shape[1]} parameter(s)",
             f"Runs: {sum(runs):,} used, {sum(map(len, self.failed_)):,} failed; at a site {_spread(runs, '.0f')}",
@@ -198,7 +260,36 @@ class OnSiteEmulator(BaseEmulator):
             lines += [f"Range in {label}, as a share of the design: {_spread(column, '.3g')}"] if varies else []
         if rough := [site for site, nugget in enumerate(nuggets) if nugget > 0.01]:
             lines.append(f"Sites whose surrogates smooth the runs (nugget above 0.01): {listing(rough)}")
-        return "\n".join(lines)
+        lines += [f"Caution: {caveat}" for caveat in self.caveats()]
+        left = self.leave_one_out()
+        errors = left.y - left.mean
+        rmse = root_mean_square(errors)
+        covered = errors.abs() <= student_quantile(math.inf, 0.975) * left.variance.sqrt()
+        squares = (scales * self.inputs_.varying).square()
+        relevance = (squares / squares.sum(1, keepdim=True)).mean(0)
+        facts = describe(
+            None,
+            self.outputs_,
+            self.runs_,
+            Scores(rmse, float(covered.double().mean()), rmse),
+            held_out="one run at a time, within its site",
+            kernels=[self.kernel] * len(groups),
+            nuggets=nuggets,
+            relevance=dict(zip(self.inputs_.labels, relevance.tolist(), strict=True)),
+            output_sd=float(self.output_sd().square().mean().sqrt()),
+        )
+        return with_text(facts, lines)
+
+    def caveats(self) -> list[str]:
+        """Names the sites at which leaving out one run leaves a mate that gives it away."""
+        designs = (self.inputs_.from_unit(model.x[distinct(model.x)[0]]) for model in self.models_)
+        patterned = [site for site, theta in enumerate(designs) if Design.of(self.inputs_, theta).has_mates]
+        if not patterned:
+            return []
+        return [
+            f"the runs of site(s) {listing(patterned)} lie on a grid, in sweeps or in clusters, so leave-one-out "
+            "understates the errors between them; validate on new runs"
+        ]
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:

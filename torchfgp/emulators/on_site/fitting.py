@@ -12,10 +12,10 @@ from torchfgp._checks import generator
 from torchfgp._parallel import run_tasks
 from torchfgp._support import progress, warn
 from torchfgp._types import Executor
-from torchfgp.emulators.staged import better_of, stage_sizes
 from torchfgp.errors import ConvergenceWarning
 from torchfgp.gp.estimation.marginal import Marginals
 from torchfgp.gp.estimation.optimize import Minimum
+from torchfgp.gp.estimation.staged import better_of, stage_sizes
 
 _SITES_AT_ONCE = 32
 _FIRST_RUNS = 80  # the first stage has at least this many

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchfgp._checks import as_tensor, column_names
 from torchfgp._support import listing, warn
 from torchfgp._types import Device
-from torchfgp.ensemble.inputs import match_columns, read_design
+from torchfgp.bases.rows import without_code
 from torchfgp.ensemble.runs import distinct
+from torchfgp.ensemble.tables import match_columns, read_design
 from torchfgp.errors import DataWarning, InputError
 
 _FEWEST_RUNS = 3
@@ -35,31 +36,50 @@ def read_sites(sites: Any, device: Device) -> Tensor:
     return points
 
 
-def read_runs(theta: Any, y: Any, count: int, device: Device) -> SiteRuns:
-    """Check each of `count` sites' runs. NaN in `y` is a failed run, or mere padding where `theta` is NaN too."""
+def read_runs(theta: Any, y: Any, sites: Tensor, missing: float | None, earlier: SiteRuns | None = None) -> SiteRuns:
+    """Check the runs of each of the sites (S, C), and put them after any `earlier` ones.
+
+    NaN in `y` is a failed run, or mere padding where `theta` is NaN too.
+    """
+    count, device = len(sites), sites.device
     outputs = _by_site(y, "y", count, device, "(sites, runs)")
+    outputs = outputs if missing is None else [without_code(values, missing) for values in outputs]
     if _is_one_design(theta, count, outputs[0].numel()):
         theta = [theta] * count
-    names = column_names(theta[0]) if isinstance(theta, list | tuple) and theta else None
-    if names is not None:
+    is_listed = isinstance(theta, list | tuple) and len(theta) > 0
+    names = earlier.names if earlier else column_names(theta[0]) if is_listed else None
+    if names is not None and is_listed:
         theta = [match_columns(table, names, f"theta[{site}]") for site, table in enumerate(theta)]
     designs = _by_site(theta, "theta", count, device, "(sites, runs, parameters)")
     designs = [design[:, None] if design.ndim == 1 else design for design in designs]
-    runs, noisy = SiteRuns([], [], names, []), []
+    parameters = (earlier.theta if earlier else designs)[0].shape[-1]
+    runs = SiteRuns([], [], names, [])
+    newly_failed, noisy = {}, []
     for site, (design, values) in enumerate(zip(designs, outputs, strict=True)):
         values = values[:, 0] if values.shape[1:] == (1,) else values
-        good = _successes(site, design, values, designs[0].shape[-1])
-        runs.failed.append((~good & ~design.isnan().all(1)).nonzero()[:, 0].tolist())
+        design = design if len(design) else design.new_zeros(0, parameters)
+        good = _successes(site, design, values, parameters)
+        failed = (~good & ~design.isnan().all(1)).nonzero()[:, 0].tolist()
+        if failed:
+            newly_failed[site] = len(failed)
         design, values = design[good], values[good]
+        if earlier:
+            before = len(earlier.y[site]) + len(earlier.failed[site])
+            failed = earlier.failed[site] + [before + row for row in failed]
+            design = torch.cat([earlier.theta[site], design])
+            values = torch.cat([earlier.y[site], values])
         different = distinct(torch.cat([design, values[:, None]], 1))[0] if len(values) else good[:0]
         runs.theta.append(design[different])
         runs.y.append(values[different])
-        noisy += [site] if len(different) and len(distinct(design)[0]) < len(different) else []
+        runs.failed.append(failed)
+        if len(different) and len(distinct(design)[0]) < len(different):
+            noisy.append(site)
     if few := [site for site, values in enumerate(runs.y) if len(values) < _FEWEST_RUNS]:
         raise InputError(f"site(s) {listing(few)} have fewer than {_FEWEST_RUNS} good runs; add runs or drop the sites")
-    if failed := [f"{len(rows)} at site {site}" for site, rows in enumerate(runs.failed) if rows]:
-        total = sum(map(len, runs.failed))
-        warn(f"{total} run(s) are NaN in y and are left out ({listing(failed)}); failed_ lists them", DataWarning)
+    if newly_failed:
+        where = listing([f"{number} at site {site}" for site, number in newly_failed.items()])
+        total = sum(newly_failed.values())
+        warn(f"{total} run(s) are NaN in y and are left out ({where}); failed_ lists them", DataWarning)
     if noisy:
         warn(
             f"runs with the same parameters have different outputs at site(s) {listing(noisy)}; the nugget takes "

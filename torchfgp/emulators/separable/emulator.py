@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, get_args
 
 import torch
 from torch import Tensor
@@ -11,18 +11,18 @@ from torchfgp._checks import require_choice, require_count, require_device, requ
 from torchfgp._parallel import require_executor
 from torchfgp._storage import stored
 from torchfgp._support import progress
-from torchfgp._types import Device
+from torchfgp._types import ArrayLike, Device, Executor, KernelName
 from torchfgp.emulators.base import BaseEmulator
-from torchfgp.emulators.fields import SCALINGS, Field
+from torchfgp.emulators.fields import Field, Scaling, TransformChoice
 from torchfgp.emulators.intervals import calibrated
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.emulators.queries import moments_in_blocks
 from torchfgp.emulators.separable.outputs import SplineFamily, SplineModel, TensorModel
 from torchfgp.emulators.separable.search import Search, Validation
 from torchfgp.emulators.summary import Summary
-from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
-from torchfgp.ensemble.runs import Runs
+from torchfgp.ensemble.reading import read_ensemble, require_code
+from torchfgp.ensemble.runs import Ensemble
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import InputError
 from torchfgp.gp import Group, WeightModel, kernels
@@ -51,13 +51,14 @@ class SeparableEmulator(BaseEmulator):
         output_scales: The same, one or (q,), for the output coordinates; the paper's nu.
         nugget: The runs' noise variance as a share of the GP's, in place of an estimate.
         scaling: "each" scales every output to unit variance, as in the paper; "overall" scales all alike.
-        intervals: "calibrated" rescales each output's variance to cover the leave-one-out errors; "model" is the
+        intervals: "calibrated" rescales each output's variance to cover held-out errors; "model" is the
             paper's posterior.
         isotropic: Whether all axes of the coords share one unit. By default each is scaled to its own extent.
         transform: "log", "log1p", "asinh", "logit" or a pair (forward, inverse), to emulate on that scale.
         device: Where the work is done; by default where the data are.
         seed: Decides the samples of runs and outputs that stand in for large ensembles during estimation.
         executor: A Dask `Client` or `concurrent.futures` executor, for blocks of outputs and of queries.
+        missing: A number, such as -9999, that stands for NaN in `y`.
 
     Attributes:
         rank_: The rank in use.
@@ -65,6 +66,10 @@ class SeparableEmulator(BaseEmulator):
         output_scales_: (q,), or empty with the empirical scale matrix.
         output_nugget_: The white part of the correlation between locations, or None with the empirical scale matrix.
         trials_: For each rank tried, its validation RMSE, or without validation runs its negative log-likelihood.
+
+    Example:
+        >>> x, y = torchfgp.simulators.cosine.ensemble(60)
+        >>> SeparableEmulator(rank=12).fit(x, y).predict(x[:2]).mean
     """
 
     abilities = frozenset({"ensemble", "weights", "gaussian_process"})
@@ -79,29 +84,31 @@ class SeparableEmulator(BaseEmulator):
         "output_nugget_",
         "trials_",
     )
-    inputs_: InputSpace
-    outputs_: OutputSpace
     model_: WeightModel
-    runs_: Runs
     summary_: Summary
+    rank_: int
+    output_scales_: Tensor
+    output_nugget_: float | None
+    trials_: dict[int, float]
 
     def __init__(
         self,
         *,
-        method: str = "thin_plate",
+        method: Literal["thin_plate", "tensor"] = "thin_plate",
         rank: int | Sequence[int] | None = None,
-        scale_matrix: str = "empirical",
-        kernel: str = "gaussian",
-        input_scales: Any = None,
-        output_scales: Any = None,
+        scale_matrix: Literal["empirical", "spatial"] = "empirical",
+        kernel: KernelName = "gaussian",
+        input_scales: ArrayLike | None = None,
+        output_scales: ArrayLike | None = None,
         nugget: float | None = None,
-        scaling: str = "each",
-        intervals: str = "calibrated",
+        scaling: Scaling = "each",
+        intervals: Literal["calibrated", "model"] = "calibrated",
         isotropic: bool = False,
-        transform: Any = None,
+        transform: TransformChoice = None,
         device: Device = None,
         seed: int = 0,
-        executor: Any = None,
+        executor: Executor | None = None,
+        missing: float | None = None,
     ) -> None:
         self.method = require_choice(method, "method", ("thin_plate", "tensor"))
         self.scale_matrix = require_choice(scale_matrix, "scale_matrix", ("empirical", "spatial"))
@@ -115,19 +122,30 @@ class SeparableEmulator(BaseEmulator):
             raise InputError("output_scales has no effect on the empirical scale matrix; set scale_matrix='spatial'")
         if transform is not None:
             Transform(transform)
-        self.input_scales, self.output_scales, self.nugget = input_scales, output_scales, nugget
-        self.scaling = require_choice(scaling, "scaling", SCALINGS)
+        self.input_scales = input_scales
+        self.output_scales = output_scales
+        self.nugget = nugget
+        self.scaling = require_choice(scaling, "scaling", get_args(Scaling))
         self.intervals = require_choice(intervals, "intervals", ("calibrated", "model"))
-        self.isotropic, self.transform = isotropic, transform
-        self.device, self.seed = require_device(device), require_count(seed, "seed", 0)
+        self.isotropic = isotropic
+        self.transform = transform
+        self.device = require_device(device)
+        self.seed = require_count(seed, "seed", 0)
         self.executor = require_executor(executor)
+        self.missing = require_code(missing)
 
     @property
     def input_scales_(self) -> Tensor:
         return self.model_.groups[0].scales
 
-    @torch.inference_mode(False)
-    def fit(self, x: Any, y: Any, coords: Any = None, *, validation: Any = None) -> Self:
+    def fit(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        coords: ArrayLike | None = None,
+        *,
+        validation: Sequence[ArrayLike] | None = None,
+    ) -> Self:
         """Learn from an ensemble. After Ctrl-C the emulator holds the best rank so far.
 
         Args:
@@ -137,49 +155,56 @@ class SeparableEmulator(BaseEmulator):
             validation: Further runs `(x, y)`, or `(x, y, coords)` on other points. If given, the rank and the scales
                 minimise the error on them, as in the paper. Otherwise they maximise the likelihood.
         """
-        field = Field.read(x, y, coords, self.settings()).located()
+        with torch.inference_mode(False):
+            return self._learn_from(read_ensemble(x, y, coords=coords, **self._reading()), validation)
+
+    def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
+        """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
+        unit = self._unit_queries(x)
+        return Prediction(self.outputs_.at(coords), *moments_in_blocks(self.model_, unit, 1, self.executor))
+
+    def summary(self) -> Summary:
+        """Each input's relevance, and the held-out error and coverage. Only repeated runs reveal noise to it."""
+        return self.summary_
+
+    @torch.inference_mode(False)
+    def _learn_from(self, data: Ensemble, validation: Sequence[ArrayLike] | None = None) -> Self:
+        field = Field.of(data, self.scaling, self.seed).located()
         count = len(field.unit)
         require_memory(8 * count**2, f"an exact GP on {count:,} runs", "use Emulator", field.unit.device)
         held = None if validation is None else Validation.read(validation, field)
-        search, trials, interrupted = self._trials(field, held)
+        # The tensor method keeps masked cells, as constants, since it needs the whole grid to work axis by axis.
+        search, trials, interrupted = self._trials(field if self.method == "tensor" else field.unmasked(), held)
         model, logs, _ = min(trials, key=lambda trial: trial.loss)
         spatial = search.spatial(logs)
-        fitted = model.finish(search.runs(logs), logs[search.inputs].exp(), spatial)
-        scales, nugget = logs[: search.inputs].exp(), float(logs[search.inputs].exp())
-        group = Group(scales * field.inputs.varying, self.kernel, nugget, 0, len(fitted.amplitude))
+        nugget = logs[search.inputs].exp()
+        fitted = model.finish(search.runs(logs), nugget, spatial)
+        scales = logs[: search.inputs].exp() * field.inputs.varying_columns
+        group = Group(scales, self.kernel, float(nugget), 0, len(fitted.amplitude))
         gp = WeightModel(field.unit, fitted.weights, [group], counts=field.counts, amplitude=fitted.amplitude)
-        space, self.summary_ = self._assessed(field, fitted.space, gp)
-        self.inputs_, self.outputs_, self.model_, self.runs_ = field.inputs, space, gp, field.runs
-        self.rank_, self.output_scales_ = model.rank, spatial.scales
+        self.outputs_, self.summary_ = self._assessed(field, field.restored(fitted.space), gp)
+        self.inputs_ = field.inputs
+        self.model_ = gp
+        self.runs_ = field.runs
+        self.rank_ = model.rank
+        self.output_scales_ = spatial.scales
         self.output_nugget_ = float(spatial.nugget) if model.dimension else None
         self.trials_ = {trial.model.rank: trial.loss for trial in trials}
         if interrupted:
             raise KeyboardInterrupt
         return self
 
-    def predict(self, x: Any, coords: Any = None) -> Prediction:
-        """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
-        unit, outputs = self.inputs_.queries(x), self.outputs_.at(coords)
-        return Prediction(outputs, *moments_in_blocks(self.model_, unit, 1, self.executor))
-
-    def summary(self) -> Summary:
-        """Each input's relevance, and the leave-one-out error and coverage. Only repeated runs reveal noise to it."""
-        return self.summary_
-
     def _assessed(self, field: Field, space: OutputSpace, model: WeightModel) -> tuple[OutputSpace, Summary]:
-        """The space, with any inflation and tails that the leave-one-out errors call for, and the summary."""
-        (group,), rescaled = model.groups, self.intervals == "calibrated"
-        held_out = field.held_out(space, *model.leave_one_out(torch.arange(len(model.x), device=model.x.device)))
+        """The space, with any inflation and tails that the held-out errors call for, and the summary."""
+        (group,) = model.groups
+        rescaled = self.intervals == "calibrated"
+        held_out = field.errors(space, field.left_out(model, self.seed))
         if rescaled:
-            inflation, dof = calibrated(*held_out)
+            inflation, dof = calibrated(held_out.errors, held_out.variances)
             space = dataclasses.replace(space, inflation=inflation, dof=dof)
+        scales = group.scales[None, None]
         return space, field.summary(
-            space,
-            held_out,
-            kernel=self.kernel,
-            nuggets=[group.nugget],
-            scales=group.scales[None, None],
-            rescaled=rescaled,
+            space, held_out, kernel=self.kernel, nuggets=[group.nugget], scales=scales, rescaled=rescaled
         )
 
     def _models(self, field: Field) -> list[SplineModel] | list[TensorModel]:
@@ -196,7 +221,9 @@ class SeparableEmulator(BaseEmulator):
 
     def _trials(self, field: Field, held: Validation | None) -> tuple[Search, list[_Trial], bool]:
         """Each rank with its best parameters, and whether Ctrl-C cut the list short."""
-        models, trials, likeliest = self._models(field), [], None
+        models = self._models(field)
+        trials = []
+        likeliest = None
         search = Search(field, self.kernel, models[0].dimension, self.settings(), self.seed)
         try:
             with progress("Fitting (ranks)", len(models)) as bar:

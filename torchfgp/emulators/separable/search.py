@@ -1,5 +1,6 @@
 """Choosing a separable emulator's correlation parameters, by marginal likelihood or by error on validation runs."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,8 +12,8 @@ from torch import Tensor
 from torchfgp._checks import as_numpy, as_tensor, generator
 from torchfgp.emulators.fields import Field
 from torchfgp.emulators.separable.outputs import OutputModel, Spatial
-from torchfgp.ensemble.inputs import match_columns
-from torchfgp.ensemble.outputs import OutputSpace, read_coords
+from torchfgp.ensemble.outputs import read_coords
+from torchfgp.ensemble.reading import read_test_runs
 from torchfgp.errors import InputError, NumericalError
 from torchfgp.gp import kernels
 from torchfgp.gp.estimation.optimize import minimize
@@ -39,28 +40,34 @@ class Validation(NamedTuple):
         if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
             raise InputError("validation must be (x, y), or (x, y, coords) if its outputs lie at other points")
         x, y, coords = (*validation, None)[:3]
-        blank, unit = field.blank, field.inputs.queries(x, "the validation x").detach()
-        names = blank.names if coords is None else None
-        values = as_tensor(match_columns(y, names, "the validation y"), "the validation y", unit.device).detach()
-        if values.shape[:1] != unit.shape[:1] or (coords is None and values.shape[1:] != blank.shape):
-            wanted = (len(unit), *blank.shape)
-            raise InputError(f"the validation y has shape {tuple(values.shape)}; give {wanted}, or its coords as well")
-        space = OutputSpace(blank.shape, blank.mean, field.scale[None], blank.mean, blank.mean, coords=blank.coords)
-        space = space.at(read_coords(coords, tuple(values.shape[1:]), unit.device))
+        blank = field.blank
+        space = dataclasses.replace(blank, basis=field.scale[None])
+        if coords is not None:
+            y = as_tensor(y, "the validation y")
+            space = space.at(read_coords(coords, tuple(y.shape[1:]), blank.mean.device))
+            y = y.flatten(1)
+        try:
+            points, values, _ = read_test_runs(field.inputs, space, x, y)
+        except InputError as error:
+            raise InputError(f"in validation, {error}") from error
+        unit = field.inputs.place(points, "the validation x")
         moved = values if blank.transform is None else blank.transform.forward(values)
         if values.isnan().all() or not (moved.isfinite() | values.isnan()).all():
             raise InputError("the validation y is all NaN, infinite or outside the transform's domain; correct it")
         assert space.coords is not None
-        return cls(unit, space.coords, moved.reshape(len(unit), -1) - space.mean, space.basis[0])
+        return cls(unit, space.coords, moved - space.mean, space.basis[0])
 
 
 class Search:
     """The logarithms of d input scales, the runs' nugget, q output scales and the outputs' nugget, as one vector."""
 
     def __init__(self, field: Field, kernel: str, dimension: int, fixed: dict[str, Any], seed: int) -> None:
-        self.field, self.kernel, self.inputs = field, kernel, field.unit.shape[1]
+        self.field = field
+        self.kernel = kernel
+        self.inputs = field.unit.shape[1]
+        by_input = _limits(fixed["input_scales"], "input_scales", len(field.inputs.low), _INPUT_SCALE)
         rows = [
-            _limits(fixed["input_scales"], "input_scales", self.inputs, _INPUT_SCALE),
+            by_input[as_numpy(field.inputs.input_of)],
             _limits(fixed["nugget"], "nugget", 1, _NUGGET),
             _limits(fixed["output_scales"], "output_scales", dimension, _OUTPUT_SCALE),
             _limits(None if dimension else 1.0, "", 1, _NUGGET),
