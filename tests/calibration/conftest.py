@@ -1,13 +1,13 @@
 """Emulators for the calibration tests: one in closed form, whose posteriors are known, and one that is fitted."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
 import torchfgp as fgp
+from torchfgp.emulators.base import BaseEmulator
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
 
@@ -28,6 +28,13 @@ class LinearModel:
         return tuple(part.numpy() for part in self.moments(torch.from_numpy(unit), neighbors))
 
 
+class LinearEmulator(BaseEmulator):
+    abilities = frozenset({"weights"})
+
+    def __init__(self, inputs_, outputs_, model_):
+        self.inputs_, self.outputs_, self.model_ = inputs_, outputs_, model_
+
+
 def make_linear(
     basis=(3, 12), inputs=2, error=1e-3, bend=1.0, residual=1e-3, names=None, scale=1.0, seed=0, shape=None, **outputs
 ):
@@ -44,7 +51,7 @@ def make_linear(
     }
     assert shape is None or math.prod(shape) == size
     zeros = torch.from_numpy(np.zeros(inputs))
-    return SimpleNamespace(
+    return LinearEmulator(
         inputs_=InputSpace(zeros, zeros + 1, names),
         outputs_=OutputSpace(
             (size,) if shape is None else shape, **{k: torch.from_numpy(v) for k, v in arrays.items()} | outputs

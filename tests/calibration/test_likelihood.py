@@ -1,6 +1,7 @@
-"""Every form of the likelihood against one dense normal density."""
+"""Every form of the paper's likelihood against one dense normal density."""
 
 import dataclasses
+import functools
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,14 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import torchfgp as fgp
-from torchfgp.calibration import Problem, arrays
+from torchfgp.calibration import arrays
 from torchfgp.calibration.likelihood.basis import EmulatedTerm
 from torchfgp.calibration.likelihood.term import Setup
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import ExtrapolationWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:the emulator's basis cannot represent")
+Problem = functools.partial(fgp.calibration.Problem, likelihood="paper")
 RNG = np.random.default_rng(1)
 BASES = {
     "woodbury": RNG.normal(size=(3, 12)),
@@ -124,9 +126,9 @@ def test_5000_points_never_need_a_large_factorisation(linear, normal, monkeypatc
     problem, sizes, factorise = (
         Problem(emulator, fgp.Observations(y, coords=coords, sd=sd), discrepancy="linear"),
         [],
-        arrays.cholesky,
+        arrays.lower_factor,
     )
-    monkeypatch.setattr(arrays, "cholesky", lambda matrix: sizes.append(matrix.shape[-1]) or factorise(matrix))
+    monkeypatch.setattr(arrays, "lower_factor", lambda matrix: sizes.append(matrix.shape[-1]) or factorise(matrix))
     assert problem.log_likelihood([0.5, 0.5, 0.2] + [0.2] * (sd is None)).isfinite()
     assert 0 < max(sizes) < 12
     assert problem._terms[0].likelihood.batches[0].constants.numpy.grams is not None
@@ -214,7 +216,7 @@ def test_an_accurate_exact_gp_is_asked_for_means_alone(fitted):
     theta = rng.uniform([1.4, 1, 200], [1.6, 1.2, 240], (21, 3))
     setup, none = Setup(emulator, [observed], [0, 1, 2], theta, None, None), np.zeros((21, 0))
     fast, exact = EmulatedTerm(setup), EmulatedTerm(setup, exact=True)
-    assert fast.means is not None and exact.means is None
+    assert fast.response.means_alone and not fast.likelihood.needs_variance and exact.likelihood.needs_variance
     expected = exact.log_likelihood(theta, none)
     np.testing.assert_allclose(fast.log_likelihood(theta, none), expected, atol=0.01)
     np.testing.assert_allclose(fast.log_likelihood(*map(torch.from_numpy, (theta, none))), expected, atol=0.01)
@@ -251,8 +253,8 @@ def test_a_posterior_where_a_neglected_error_is_large_warns(linear, normal):
     observed = fgp.Observations(normal(emulator, [0.95, 0.5])[0], sd=0.01)
     prior = dist.Normal(torch.tensor(0.5, device="cpu"), torch.tensor(0.1, device="cpu"))
     with pytest.warns(ExtrapolationWarning, match="leaves that error out"):
-        fgp.calibrate(emulator, observed, priors={0: prior}, sampler="map")
-    fgp.calibrate(emulator, observed, priors={0: (0.91, 0.99)}, sampler="map")
+        fgp.calibrate(emulator, observed, priors={0: prior}, sampler="map", likelihood="paper")
+    fgp.calibrate(emulator, observed, priors={0: (0.91, 0.99)}, sampler="map", likelihood="paper")
 
 
 @pytest.mark.parametrize("measured", [[0, 1, 2], [1, 2]])

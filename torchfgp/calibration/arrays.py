@@ -38,15 +38,18 @@ def tensor(array: np.ndarray, device: torch.device | str = "cpu") -> Tensor:
     return torch.from_numpy(np.array(array, order="C")).to(device)
 
 
-def cholesky(matrix: Array) -> Array:
+def lower_factor(matrix: Array) -> Array:
     """Lower factors of (..., n, n) matrices. One that is not positive definite gives NaN and spares the rest."""
     if isinstance(matrix, np.ndarray):
         try:
             return np.linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
-            return cholesky(torch.from_numpy(matrix)).numpy()
+            return lower_factor(torch.from_numpy(matrix)).numpy()
     factor, failed = torch.linalg.cholesky_ex(matrix)
     return torch.where(failed[..., None, None] > 0, torch.nan, factor)
+
+
+cholesky = lower_factor
 
 
 def whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
@@ -56,7 +59,7 @@ def whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
         xp = namespace(matrix)
         return rows / xp.sqrt(matrix), xp.log(matrix[..., 0, 0])
     if isinstance(matrix, Tensor):
-        factor = cholesky(matrix)
+        factor = lower_factor(matrix)
         solved = torch.linalg.solve_triangular(factor.mT, rows, upper=True, left=False)
         return solved, 2 * factor.diagonal(0, -2, -1).log().sum(-1)
     # NumPy has no batched triangular solve, but the factor of the matrix bordered by `rows` holds the solution.
@@ -65,5 +68,5 @@ def whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
     bordered[..., size:, :size] = rows
     for corner in range(size, size + count):
         bordered[..., corner, corner] = _HUGE
-    factor = cholesky(bordered)
+    factor = lower_factor(bordered)
     return factor[..., size:, :size], 2 * np.log(factor.diagonal(0, -2, -1)[..., :size]).sum(-1)

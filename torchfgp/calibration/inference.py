@@ -1,38 +1,46 @@
 """Calibration in one call."""
 
-from typing import Any
+from typing import Literal
 
 from torchfgp._checks import require_choice
 from torchfgp._parallel import require_executor
-from torchfgp.calibration.posterior import OPTIMISERS, FilePath, Posterior, solve
+from torchfgp._types import Executor, FilePath
+from torchfgp.calibration.likelihood.noise import Noise
+from torchfgp.calibration.parameter_priors import Fixed, Priors
+from torchfgp.calibration.plan import Discrepancies, Emulators, Likelihood, Measured, Parameters, ResponseKind
+from torchfgp.calibration.posterior import OPTIMISERS, Posterior, solve
 from torchfgp.calibration.problem import Problem
 from torchfgp.sampling import SAMPLERS
 
 
 def calibrate(
-    emulator: Any,
-    observations: Any,
+    emulator: Emulators,
+    observations: Measured,
     *,
-    parameters: Any = None,
-    priors: Any = None,
-    fixed: Any = None,
-    discrepancy: Any = None,
-    sampler: str = "auto",
+    parameters: Parameters | None = None,
+    priors: Priors | None = None,
+    fixed: Fixed | None = None,
+    discrepancy: Discrepancies = None,
+    sampler: Literal["auto", "metropolis", "tempered", "nuts", "svi", "map", "laplace"] = "auto",
     chains: int = 8,
     warmup: int | None = None,
     draws: int | None = None,
     budget: int | None = None,
     neighbors: int | None = None,
     checkpoint: FilePath | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     seed: int = 0,
+    likelihood: Likelihood = "joint",
+    noise: Noise = "normal",
+    response: ResponseKind = "run",
 ) -> Posterior:
     """Find the simulator inputs that explain the measurements, with their uncertainty.
 
     Ctrl-C returns the draws made so far. A result that cannot be trusted comes with a `ConvergenceWarning`.
 
     Args:
-        emulator: A fitted emulator, or a list of emulators that share the inputs with the same name.
+        emulator: A fitted emulator, or a model or function that `as_emulator` takes; or a list of them, which share
+            the inputs with the same name.
         observations: An `Observations` or a list of them; for a list of emulators, a list with such an entry for each.
         parameters: The inputs to calibrate, by name or position. The others are controls, read from `Observations.x`.
             By default they are all the inputs that `x` does not name.
@@ -52,6 +60,19 @@ def calibrate(
         executor: A Dask client or `concurrent.futures` executor, which shares out large batches of proposals. It does
             not change the result.
         seed: Decides every random step.
+        likelihood: "joint" correlates the emulator's error between experiments and outputs, and widens it until
+            held-out runs are covered. "paper" is the FlaGP paper's, which does neither; "algorithm3" implies it.
+        noise: The shape of the measurement noise: "normal"; "student" or a `StudentT`, for outliers; or an object of
+            your own with `log_density(z)`.
+        response: For a stochastic simulator, whether each experiment is one "run" with its own draw of the
+            simulator's noise, or measures the "mean" over that noise.
+
+    Returns:
+        The draws, with verdicts on the sampling, on the fit, and on what limits the answer.
+
+    Example:
+        >>> posterior = calibrate(emulator, Observations(y, x=controls, sd=0.05), parameters=["decay", "level"])
+        >>> print(posterior.summary())
     """
     require_choice(sampler, "sampler", (*SAMPLERS, *OPTIMISERS))
     require_executor(executor)
@@ -63,6 +84,9 @@ def calibrate(
         fixed=fixed,
         discrepancy=discrepancy,
         neighbors=neighbors,
+        likelihood=likelihood,
+        noise=noise,
+        response=response,
     )
     options = {"sampler": sampler, "chains": chains, "warmup": warmup, "draws": draws, "budget": budget, "seed": seed}
     return solve(problem, options, checkpoint, executor)

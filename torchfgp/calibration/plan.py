@@ -1,22 +1,36 @@
 """Reads what a user asks to calibrate into a checked description that can be saved."""
 
 import copy
+import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from torchfgp._checks import as_numpy, as_tensor, require_count
+from torchfgp._checks import as_numpy, as_tensor, require_choice, require_count
+from torchfgp._names import positions
 from torchfgp._storage import stored
 from torchfgp._support import did_you_mean, listing
-from torchfgp.calibration.discrepancy import read_discrepancy
-from torchfgp.calibration.likelihood.measurements import positions
+from torchfgp._types import ArrayLike
+from torchfgp.calibration.discrepancy import Discrepancy, read_discrepancy
+from torchfgp.calibration.likelihood.error_model import ErrorModel
+from torchfgp.calibration.likelihood.noise import Noise, NoiseModel, read_noise
 from torchfgp.calibration.observations import Observations
-from torchfgp.calibration.priors import Builtin, UserPrior, read_prior
-from torchfgp.emulators.base import BaseEmulator, has_ability
+from torchfgp.calibration.parameter_priors import read_prior
+from torchfgp.calibration.priors import Prior
+from torchfgp.emulators.adapter import EmulatorLike, as_emulator
+from torchfgp.emulators.base import has_ability
 from torchfgp.errors import InputError
+
+Emulators: TypeAlias = EmulatorLike | Sequence[EmulatorLike]
+Measured: TypeAlias = Observations | Sequence[Observations | Sequence[Observations]]
+Parameters: TypeAlias = str | int | Sequence[str | int] | ArrayLike
+_Basis: TypeAlias = Literal["gp", "constant", "linear", "bspline", "bumps", "independent", "algorithm3"]
+Discrepancies: TypeAlias = _Basis | Discrepancy | np.ndarray | ArrayLike | None
+Likelihood: TypeAlias = Literal["joint", "paper"]
+ResponseKind: TypeAlias = Literal["run", "mean"]
 
 
 @stored("calibration.Plan")
@@ -33,6 +47,10 @@ class Plan:
         priors: The priors that the user gave, by the names that each covers.
         neighbors: The neighbour count while sampling, or None for each emulator's own.
         defaults: The default priors as they were resolved, by name. None, in a file of format 1, means that release's.
+        likelihood: "joint", or the FlaGP "paper"'s, which files of format 1 were drawn under.
+        noise: The shape of the measurement noise, or None for normal.
+        response: Whether a measurement is one "run" of a stochastic simulator, or its "mean".
+        errors: For each emulator with a joint likelihood, its error's covariance; None until that is estimated.
     """
 
     emulators: list[Any]
@@ -40,9 +58,13 @@ class Plan:
     discrepancies: list[Any]
     names: list[str]
     fixed: dict[str, float]
-    priors: dict[tuple[str, ...], Builtin | UserPrior]
+    priors: dict[tuple[str, ...], Prior]
     neighbors: int | None
-    defaults: dict[str, Builtin | UserPrior] | None = None
+    defaults: dict[str, Prior] | None = None
+    likelihood: str = "paper"
+    noise: NoiseModel | None = None
+    response: str = "run"
+    errors: Sequence[ErrorModel | None] | None = None
 
     def bounds(self, name: str) -> tuple[float, float]:
         """The range of an input that every ensemble with that input covers."""
@@ -59,7 +81,7 @@ def read_plan(
     emulators = [_snapshot(item) for item in (emulator if several else [emulator])]
     if not emulators:
         raise InputError("emulator is an empty list; give at least one fitted emulator")
-    batches = read_batches(observations, len(emulators) if several else None)
+    batches = matched(emulators, read_batches(observations, len(emulators) if several else None))
     if not (several and isinstance(discrepancy, list | tuple)):
         discrepancy = [discrepancy] * len(emulators)
     if len(discrepancy) != len(emulators):
@@ -68,30 +90,37 @@ def read_plan(
         d if has_ability(e, "sites") else read_discrepancy(d) for e, d in zip(emulators, discrepancy, strict=True)
     ]
     labels = list(dict.fromkeys(label for item in emulators for label in item.inputs_.labels))
-    held = {_name(key, labels, "fixed"): _number(key, value) for key, value in _mapping(fixed, "fixed").items()}
+    held = {_name(key, labels, "fixed"): value for key, value in _mapping(fixed, "fixed").items()}
+    held = {name: _held_value(name, value, emulators) for name, value in held.items()}
     names = _parameters(parameters, labels, held, emulators, batches)
     if isinstance(priors, list | tuple) and len(priors) == len(names):
         priors = {name: prior for name, prior in zip(names, priors, strict=True) if prior is not None}
     given = {}
     for key, prior in _mapping(priors, "priors").items():
         covered = tuple(_name(item, labels, "priors") for item in (key if isinstance(key, tuple) else (key,)))
-        given[covered] = read_prior(prior, covered)
+        given[covered] = read_prior(prior, covered, emulators)
     count = None if neighbors is None else require_count(neighbors, "neighbors", 3)
     return Plan(emulators, batches, choices, names, held, given, count, defaults={})
 
 
+def with_likelihood(plan: Plan, likelihood: Likelihood, noise: Noise, response: ResponseKind) -> Plan:
+    """A plan with the user's choice of likelihood."""
+    require_choice(likelihood, "likelihood", ("joint", "paper"))
+    require_choice(response, "response", ("run", "mean"))
+    for emulator in plan.emulators if likelihood == "paper" else []:
+        if not (has_ability(emulator, "weights") or has_ability(emulator, "sites")):
+            raise InputError(f"likelihood='paper' needs a basis, which a {type(emulator).__name__} lacks")
+    return dataclasses.replace(plan, likelihood=likelihood, noise=read_noise(noise), response=response)
+
+
+def matched(emulators: list[Any], batches: list[list[Observations]]) -> list[list[Observations]]:
+    """Each emulator's batches, with their headers, axes and levels read as that emulator names them."""
+    return [[batch.matched_to(emulator) for batch in own] for emulator, own in zip(emulators, batches, strict=True)]
+
+
 def _snapshot(emulator: Any) -> Any:
     """A shallow copy, which a later `fit` or `update` of the user's emulator leaves alone."""
-    if isinstance(emulator, BaseEmulator):
-        _ = emulator.inputs_  # says so if it is not fitted
-    if not hasattr(emulator, "inputs_") or not (has_ability(emulator, "sites") or hasattr(emulator, "model_")):
-        if isinstance(emulator, BaseEmulator):
-            raise InputError(
-                f"a {type(emulator).__name__} has no basis common to all queries, so it cannot be calibrated; "
-                "fit an Emulator to the same runs"
-            )
-        raise InputError(f"emulator must be a fitted Emulator or its like, not a {type(emulator).__name__}")
-    snapshot = copy.copy(emulator)
+    snapshot: Any = copy.copy(as_emulator(emulator))
     if getattr(snapshot, "executor", None) is not None:
         snapshot.executor = None  # it cannot be sent to its own workers
     return snapshot
@@ -100,7 +129,7 @@ def _snapshot(emulator: Any) -> Any:
 def read_batches(observations: Any, emulators: int | None, optional: bool = False) -> list[list[Observations]]:
     """The batches of measurements of each emulator; `emulators` is None where one was given without a list."""
     if emulators is not None and not (isinstance(observations, list | tuple) and len(observations) == emulators):
-        raise InputError(f"observations must be a list with an entry for each of the {emulators} emulators")
+        raise InputError(f"observations must be a list with an entry for each of {emulators} emulators")
     result = []
     for entry in [observations] if emulators is None else observations:
         batches = list(entry) if isinstance(entry, list | tuple) else [] if entry is None else [entry]
@@ -117,15 +146,19 @@ def _mapping(value: Any, argument: str) -> Mapping[Any, Any]:
 
 
 def _name(key: Any, labels: list[str], argument: str) -> str:
-    """An input's name from its position. Other names pass, since they may be those of nuisances."""
+    """An input's name from its position, or as a user spelt it. Other names pass, since they may be those of nuisances."""
     if isinstance(key, str):
-        return key
+        found = positions([key], labels)[0]
+        return key if found is None else labels[found]
     if isinstance(key, bool) or not isinstance(key, numbers.Integral) or not -len(labels) <= int(key) < len(labels):
         raise InputError(f"{argument} has {key!r}; give an input's name, or its position from 0 to {len(labels) - 1}")
     return labels[int(key)]
 
 
-def _number(key: Any, value: Any) -> float:
+def _held_value(key: str, value: Any, emulators: list[Any]) -> float:
+    for inputs in (emulator.inputs_ for emulator in emulators if key in emulator.inputs_.labels):
+        if inputs.discrete[column := inputs.labels.index(key)]:
+            return float(inputs.value_of(column, value, "fixed"))
     array = as_numpy(as_tensor(value, f"fixed[{key!r}]"))
     if array.size != 1 or not np.isfinite(array).all():
         raise InputError(f"fixed[{key!r}] must be one finite number, not {value!r}")

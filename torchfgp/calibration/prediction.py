@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -12,6 +12,9 @@ from torch import Tensor
 
 from torchfgp._checks import generator, require_count, require_fraction, require_memory
 from torchfgp.calibration.arrays import tensor
+from torchfgp.emulators.base import space_without_basis
+from torchfgp.emulators.prediction import Labelled, Queries, mapped_moments
+from torchfgp.ensemble.transforms import Transform
 
 _CHUNK = 2**21  # numbers in one (draws, queries, outputs) working array
 Normal = Callable[..., Tensor]
@@ -81,14 +84,43 @@ class NoisePart:
         return variance.sqrt() * normal(*variance.shape)
 
 
-class Mixture:
+@dataclass(frozen=True)
+class PointPart:
+    """Independent normal outputs, with (S, Q, D) moments: an emulator that has no basis."""
+
+    mean: Tensor
+    variance: Tensor
+
+    def moments(self, queries: slice, outputs: slice) -> tuple[Tensor, Tensor]:
+        """(S, queries, outputs) means and variances."""
+        return self.mean[:, queries, outputs], self.variance[:, queries, outputs]
+
+    def sample(self, draws: Tensor, normal: Normal) -> Tensor:
+        """(count, Q, D) samples, one for each of the (count,) posterior draws named."""
+        return self.mean[draws] + self.variance[draws].sqrt() * normal(len(draws), *self.mean.shape[1:])
+
+
+Part: TypeAlias = BasisPart | PointPart
+
+
+class Mixture(Labelled):
     """The distribution of a sum of parts, averaged over posterior draws. Results have shape (queries, *shape)."""
 
     def __init__(
-        self, parts: Sequence[BasisPart | NoisePart], like: Tensor, shape: tuple[int, ...], transform: Any = None
+        self,
+        parts: Sequence[Part | NoisePart],
+        like: Tensor,
+        shape: tuple[int, ...],
+        transform: Transform | None = None,
+        queries: Queries | None = None,
     ) -> None:
-        self._parts, self._shape, self._transform = parts, tuple(shape), transform
-        self._draws, self._queries, self._device = like.shape[0], like.shape[1], like.device
+        self._parts = parts
+        self._shape = tuple(shape)
+        self._transform = transform
+        self._draws, self._queries = like.shape[:2]
+        self._device = like.device
+        unlabelled = Queries(space_without_basis(self._shape, like.new_zeros(math.prod(shape))))
+        self._asked = (queries or unlabelled)._replace(dimension="experiment")
 
     def _map(self, work: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Turn (S, queries, outputs) means and variances into (2, queries, outputs) results, a chunk at a time."""
@@ -101,19 +133,14 @@ class Mixture:
                 where = slice(top, top + height), slice(left, left + width)
                 means, variances = zip(*(part.moments(*where) for part in self._parts), strict=True)
                 result[:, where[0], where[1]] = work(sum(means[1:], means[0]), sum(variances[1:], variances[0]))
-        return result.reshape(2, self._queries, *self._shape)
+        return self._asked.outputs.hide(result).reshape(2, self._queries, *self._shape)
 
     def _untransformed(self, values: Tensor) -> Tensor:
         return values if self._transform is None else self._transform.inverse(values)
 
     def _pool(self, mean: Tensor, variance: Tensor) -> Tensor:
         if self._transform is not None:
-            nodes, weights = np.polynomial.hermite_e.hermegauss(15)
-            centre, sd, first, second = self._untransformed(mean), variance.sqrt(), 0.0, 0.0
-            for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
-                step = self._untransformed(mean + node * sd) - centre
-                first, second = first + weight * step, second + weight * step.square()
-            mean, variance = centre + first, torch.as_tensor(second - first**2).clamp_min(0)
+            mean, variance = mapped_moments(self._transform, mean, variance)
         overall = mean.mean(0)
         return torch.stack([overall, (variance + (mean - overall).square()).mean(0)])
 
@@ -130,6 +157,11 @@ class Mixture:
     def variance(self) -> Tensor:
         """(queries, *shape) posterior variance."""
         return self._moments[1]
+
+    @property
+    def median(self) -> Tensor:
+        """(queries, *shape) posterior median, which is steadier than the mean under a transform."""
+        return self._untransformed(self._map(lambda mean, variance: _quantile(mean, variance, 0.5))[0])
 
     @property
     def sd(self) -> Tensor:
@@ -150,7 +182,8 @@ class Mixture:
         require_memory(4 * size, f"{count} samples", "ask for fewer samples or queries", self._device)
         draws = tensor(np.resize(rng.permutation(self._draws), count), self._device)
         samples = [part.sample(draws, lambda *s: tensor(rng.standard_normal(s), self._device)) for part in self._parts]
-        return self._untransformed(sum(samples[1:], samples[0])).reshape(count, self._queries, *self._shape)
+        values = self._asked.outputs.hide(self._untransformed(sum(samples[1:], samples[0])))
+        return values.reshape(count, self._queries, *self._shape)
 
 
 def _quantile(mean: Tensor, variance: Tensor, tail: float) -> Tensor:
@@ -181,7 +214,8 @@ def _quantile(mean: Tensor, variance: Tensor, tail: float) -> Tensor:
 class CalibratedPrediction(Mixture):
     """The calibrated simulator plus the discrepancy: what the real system does, without measurement noise.
 
-    It has `mean`, `variance`, `sd`, `interval(level)` and `sample(count, seed=)`, and so has each attribute.
+    It has `mean`, `median`, `variance`, `sd`, `interval(level)`, `sample(count, seed=)`, `to_xarray()` and
+    `to_pandas()`, and so has each attribute.
 
     Attributes:
         emulator: The calibrated simulator alone, with the uncertainty of the parameters and of the emulator.
@@ -195,15 +229,17 @@ class CalibratedPrediction(Mixture):
 
     def __init__(
         self,
-        emulator: BasisPart,
+        emulator: Part,
         discrepancy: BasisPart | None,
         noise: NoisePart,
         shape: tuple[int, ...],
-        transform: Any = None,
+        transform: Transform | None = None,
+        queries: Queries | None = None,
     ) -> None:
-        system, like = [emulator] if discrepancy is None else [emulator, discrepancy], emulator.mean
-        super().__init__(system, like, shape, transform)
-        self.emulator = Mixture([emulator], like, shape, transform)
-        self.discrepancy = None if discrepancy is None else Mixture([discrepancy], like, shape)
-        self.noise = Mixture([noise], like, shape)
-        self.measurement = Mixture([*system, noise], like, shape, transform)
+        system = [emulator] if discrepancy is None else [emulator, discrepancy]
+        like = emulator.mean
+        super().__init__(system, like, shape, transform, queries)
+        self.emulator = Mixture([emulator], like, shape, transform, queries)
+        self.discrepancy = None if discrepancy is None else Mixture([discrepancy], like, shape, None, queries)
+        self.noise = Mixture([noise], like, shape, None, queries)
+        self.measurement = Mixture([*system, noise], like, shape, transform, queries)

@@ -1,8 +1,10 @@
 """A posterior density: priors and likelihood terms over named parameters, for samplers, Pyro and users."""
 
 import dataclasses
+import math
 import pickle
 import uuid
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,45 +14,70 @@ from torch import Tensor
 
 from torchfgp._checks import CPU, as_numpy, as_tensor, generator, require_finite
 from torchfgp._parallel import run_tasks
-from torchfgp._support import did_you_mean, listing, load_pyro, warn
+from torchfgp._support import listing, load_pyro, warn
+from torchfgp._types import ArrayLike, Executor
 from torchfgp.calibration.arrays import Array, Constants, namespace, tensor
-from torchfgp.calibration.likelihood.basis import EmulatedTerm
-from torchfgp.calibration.likelihood.on_site import OnSiteTerm
-from torchfgp.calibration.likelihood.term import MEMORY, Setup
-from torchfgp.calibration.plan import Plan, read_plan
-from torchfgp.calibration.priors import Builtin, JointPrior, UserPrior, selector
-from torchfgp.calibration.released import released_priors
-from torchfgp.emulators.base import has_ability
+from torchfgp.calibration.assembly import assemble
+from torchfgp.calibration.likelihood.joint import JointTerm
+from torchfgp.calibration.likelihood.measured import MeasuredTerm
+from torchfgp.calibration.likelihood.noise import Noise, StudentT
+from torchfgp.calibration.likelihood.term import MEMORY, ErrorBudget, Residuals, Widening
+from torchfgp.calibration.likelihood.widening import precision_of
+from torchfgp.calibration.observations import Observations
+from torchfgp.calibration.parameter_priors import Fixed, Priors, warn_of_dependence
+from torchfgp.calibration.pilot import pilot_draws
+from torchfgp.calibration.plan import (
+    Discrepancies,
+    Emulators,
+    Likelihood,
+    Measured,
+    Parameters,
+    Plan,
+    ResponseKind,
+    matched,
+    read_plan,
+    with_likelihood,
+)
+from torchfgp.calibration.priors import selector
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Target
 
-_PROBES = 128
 _LARGEST_CHUNK = 256  # proposals; fixed, so that results do not depend on the executor
 _MASS_OUTSIDE = 0.02
+_SLOPE_STEPS = (1e-3, 1e-2)  # of a parameter's range; between these, a step is the posterior's sd
 
 
 class Problem:
     """The posterior density that `calibrate` samples, for use with your own sampler or inside a larger Pyro model.
 
-    It takes the arguments of `calibrate` that have the same names.
+    It takes the arguments of `calibrate` that have the same names. Making it runs the self-test, after which the
+    density never changes.
 
     Attributes:
         names: The P calibration parameters.
         nuisance_names: The K further unknowns, such as "noise_sd". Values of all P + K go in this order.
+
+    Example:
+        >>> problem = Problem(emulator, observed)
+        >>> problem.log_density({"decay": 1.1, "level": 2.2, "noise_sd": 0.05})
     """
 
     def __init__(
         self,
-        emulator: Any,
-        observations: Any,
+        emulator: Emulators,
+        observations: Measured,
         *,
-        parameters: Any = None,
-        priors: Any = None,
-        fixed: Any = None,
-        discrepancy: Any = None,
+        parameters: Parameters | None = None,
+        priors: Priors | None = None,
+        fixed: Fixed | None = None,
+        discrepancy: Discrepancies = None,
         neighbors: int | None = None,
+        likelihood: Likelihood = "joint",
+        noise: Noise = "normal",
+        response: ResponseKind = "run",
     ) -> None:
-        self._build(read_plan(emulator, observations, parameters, priors, fixed, discrepancy, neighbors))
+        plan = read_plan(emulator, observations, parameters, priors, fixed, discrepancy, neighbors)
+        self._build(with_likelihood(plan, likelihood, noise, response))
         self._warn_of_priors()
         self._warn_of_data()
 
@@ -71,68 +98,78 @@ class Problem:
         """
         return pickle.dumps(self._plan)
 
+    def _with_observations(self, observations: list[list[Observations]]) -> "Problem":
+        """The same problem with other measurements, and the emulators' errors estimated again for them."""
+        batches = matched(self._plan.emulators, observations)
+        return Problem._of(dataclasses.replace(self._plan, observations=batches, errors=None))
+
     def _build(self, plan: Plan) -> None:
-        self._plan, self.names, self._identity = plan, plan.names, uuid.uuid4().hex
-        labels = {label for emulator in plan.emulators for label in emulator.inputs_.labels}
-        for key in plan.priors:
-            if set(key) & set(plan.names) and set(key) - set(plan.names):
-                raise InputError(f"the prior of {listing(key)} joins parameters with other names; give those their own")
-        own = {key: prior for key, prior in plan.priors.items() if set(key) <= set(plan.names)}
-        self._parameter_prior = _joint(plan.names, own, self._default_prior)
-        probes = self._parameter_prior.constrain(self._parameter_prior.sample(_PROBES, generator(0, 41)))
-        columns = dict(zip(plan.names, probes.T, strict=True)) | {k: np.full(_PROBES, v) for k, v in plan.fixed.items()}
-        self._terms, wiring, defaults = [], [], dict[str, Builtin]()
-        for index, emulator in enumerate(plan.emulators):
-            used = [label for label in emulator.inputs_.labels if label in columns]
-            build_term = OnSiteTerm if has_ability(emulator, "sites") else EmulatedTerm
-            setup = self._setup(index, used, np.array([columns[label] for label in used]).T)
-            self._terms.append(build_term(setup))
-            suffix = f"@{index}" if len(plan.emulators) > 1 else ""
-            term = self._terms[-1]
-            own_priors = released_priors(setup, term) if plan.defaults is None else term.nuisances
-            nuisances = {name + suffix: prior for name, prior in own_priors.items()}
-            if clash := labels & nuisances.keys():
-                raise InputError(f"the input name {listing(sorted(clash))} is taken by a nuisance; rename that input")
-            defaults |= nuisances
-            wiring.append((used, list(nuisances)))
-        self.nuisance_names = [name for name in defaults if name not in plan.fixed]
-        names = self.names + self.nuisance_names
-        _check_keys(plan, names, [*labels, *defaults], list(defaults))
-        defaults |= {
-            name: self._parameter_prior.priors[name,] for name in self.names if not any(name in k for k in own)
-        }
-        defaults |= plan.defaults or {}
-        self._plan = dataclasses.replace(plan, defaults=defaults)
-        self._prior = _joint(names, plan.priors | self._parameter_prior.priors, defaults.__getitem__)
-        _require_positive(self._prior, self.nuisance_names)
-        order = names + list(plan.fixed)
-        self._wiring = [[selector([order.index(name) for name in part]) for part in pair] for pair in wiring]
+        self._plan, self._parameter_prior, self._prior, self._terms, self._wired = assemble(plan)
+        self._identity = uuid.uuid4().hex
+        self.names = plan.names
+        self.nuisance_names = self._prior.names[len(plan.names) :]
+        order = self._prior.names + list(plan.fixed)
+        self._wiring = [[selector([order.index(name) for name in names]) for names in pair] for pair in self._wired]
         self._fixed = Constants(values=np.array([list(plan.fixed.values())], dtype=np.float64))
-        self._chunk = min(_LARGEST_CHUNK, max(1, MEMORY // max(term.size for term in self._terms)))
         self._device = plan.emulators[0].inputs_.low.device
+        if plan.errors is not None:
+            pairs = zip(self._terms, plan.errors, strict=True)
+            self._terms = [term if errors is None else term.with_errors(errors) for term, errors in pairs]
+        elif plan.likelihood == "joint":
+            self._estimate_errors()
 
-    def _setup(self, index: int, used: list[str], probes: np.ndarray) -> Setup:
-        plan, labels = self._plan, self._plan.emulators[index].inputs_.labels
-        if not used or (has_ability(plan.emulators[index], "sites") and used != labels):
-            missing = listing([label for label in labels if label not in used])
-            raise InputError(
-                f"input(s) {missing} of emulator {index} are not calibrated; add them to parameters or fixed"
-            )
-        columns = [labels.index(label) for label in used]
-        return Setup(
-            plan.emulators[index], plan.observations[index], columns, probes, plan.discrepancies[index], plan.neighbors
-        )
+    def _estimate_errors(self) -> None:
+        """Give each joint term its emulator's error, as it is where a pilot finds the posterior to lie."""
+        joint = [index for index, term in enumerate(self._terms) if isinstance(term, JointTerm)]
+        errors = [None] * len(self._terms)
+        for index in joint:
+            self._terms[index] = self._terms[index].over_prior()
+        if joint:
+            arguments = self._arguments(self._prior.constrain(pilot_draws(self.target())))
+        for index in joint:
+            self._terms[index] = self._terms[index].near(*arguments[index])
+            errors[index] = self._terms[index].errors
+        self._plan = dataclasses.replace(self._plan, errors=errors)
 
-    def _default_prior(self, name: str) -> Builtin:
-        if self._plan.defaults and name in self._plan.defaults:
-            return self._plan.defaults[name]
-        low, high = self._plan.bounds(name)
-        if not low < high:
-            raise InputError(
-                f"the parameter {name!r} has no range to calibrate over: it never varies in the ensemble, or the "
-                "ensembles' ranges do not overlap; hold it with fixed="
-            )
-        return Builtin.uniform(low, high)
+    @property
+    def widenings(self) -> list[Widening | None]:
+        """For each emulator, what the self-test found and did; None where there can be no such test."""
+        errors = self._plan.errors or [None] * len(self._terms)
+        return [None if own is None else own.widening for own in errors]
+
+    @property
+    def _noise_freedom(self) -> float:
+        """The noise's degrees of freedom. A user's own noise is judged as the default Student-t would be."""
+        noise = self._plan.noise
+        return math.inf if noise is None else (noise if isinstance(noise, StudentT) else StudentT()).dof
+
+    @property
+    def _chunk(self) -> int:
+        return min(_LARGEST_CHUNK, max(1, MEMORY // max(term.size for term in self._terms)))
+
+    def _residuals(self, values: np.ndarray) -> list[Residuals]:
+        """Each emulator's measured values against it, at (Q, P + K) draws."""
+        return [term.residuals(*own) for term, own in zip(self._terms, self._arguments(values), strict=True)]
+
+    def _error_budget(self, values: np.ndarray) -> ErrorBudget:
+        """How much the emulators' errors matter at (Q, P + K) draws, by linearising them there."""
+        shares = [(found.emulator_sd / found.sd).mean(0) ** 2 for found in self._residuals(values)]
+        now, perfect = self._linearised_sd(values)
+        return ErrorBudget(float(np.concatenate(shares).mean()), (perfect / now).clip(max=1))
+
+    def _linearised_sd(self, values: np.ndarray) -> np.ndarray:
+        """(2, P) the parameters' posterior sd about (Q, P + K) draws, with and then without the emulators' errors."""
+        count = len(self.names)
+        low, high = np.array([self._plan.bounds(name) for name in self.names]).T
+        steps = values[:, :count].std(0).clip(*np.outer(_SLOPE_STEPS, high - low))
+        steps *= [name not in self._prior.discrete for name in self.names]
+        prior = self._parameter_prior
+        draws = prior.constrain(prior.sample(1024, generator(0, 42)))
+        precision = precision_of(draws.clip(*np.quantile(draws, [0.005, 0.995], axis=0)))
+        for term, wired, own in zip(self._terms, self._wired, self._arguments(values), strict=True):
+            chosen = 1.0 * (np.array(wired.inputs)[:, None] == np.array(self.names))  # (T, P)
+            precision = precision + chosen.T @ term.information(*own, chosen @ steps) @ chosen
+        return np.sqrt(np.linalg.inv(precision).diagonal(0, 1, 2).clip(1e-300))
 
     def _warn_of_priors(self) -> None:
         plan, prior = self._plan, self._parameter_prior
@@ -151,6 +188,7 @@ class Problem:
                 f"{listing(outside)}, the ensemble's range, where the emulator extrapolates; narrow it or add runs",
                 ExtrapolationWarning,
             )
+        warn_of_dependence([name for name in self.names if not any(name in key for key in plan.priors)], plan.emulators)
 
     def _warn_of_data(self, misfits: bool = True) -> None:
         for index, term in enumerate(self._terms):
@@ -168,9 +206,12 @@ class Problem:
 
     def _likelihood(self, values: Array, executor: Any = None) -> Array:
         """(Q,) log-likelihoods of (Q, P + K) values, a chunk at a time."""
-        if len(values) > self._chunk:
-            chunks = [values[start : start + self._chunk] for start in range(0, len(values), self._chunk)]
+        step = self._chunk
+        if len(values) > step:
+            chunks = [values[start : start + step] for start in range(0, len(values), step)]
             return namespace(values).concatenate(list(run_tasks(executor, Problem._likelihood, self, chunks)))
+        if isinstance(values, np.ndarray) and self._device != CPU:  # only proposals and densities cross over
+            return as_numpy(self._likelihood(tensor(values, self._device)))
         pairs = zip(self._terms, self._arguments(values), strict=True)
         first, *others = (term.log_likelihood(*arguments) for term, arguments in pairs)
         return sum(others, first)
@@ -178,16 +219,17 @@ class Problem:
     def _smoothed(self, point: np.ndarray) -> "Problem | None":
         """A copy whose local GPs do not jump near (P + K,) coordinates, or None if nothing would change."""
         pairs = zip(self._terms, self._arguments(self._prior.constrain(point[None])), strict=True)
-        terms = [term.smoothed(theta) if hasattr(term, "smoothed") else None for term, (theta, _) in pairs]
+        terms = [term.smoothed(theta) if isinstance(term, MeasuredTerm) else None for term, (theta, _) in pairs]
         if not any(terms):
             return None
         problem = Problem.__new__(Problem)
-        vars(problem).update(vars(self), _terms=[new or old for new, old in zip(terms, self._terms, strict=True)])
+        vars(problem).update(vars(self))
+        problem._terms = [new or old for new, old in zip(terms, self._terms, strict=True)]
         return problem
 
     def _read(self, values: Any) -> Tensor:
         names = self._prior.names
-        if isinstance(values, dict):
+        if isinstance(values, Mapping):
             if set(values) != set(names):
                 raise InputError(f"values has the keys {listing(list(values))}; give exactly {listing(names, 50)}")
             columns = [as_tensor(values[name], name, self._device) for name in names]
@@ -198,16 +240,16 @@ class Problem:
         require_finite(points, "values")
         return points
 
-    def log_likelihood(self, values: Any) -> Tensor:
+    def log_likelihood(self, values: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
         """The differentiable log-likelihood (...) of (..., P + K) values in the user's units, or of a dict by name."""
         points = self._read(values)
         flat = points.reshape(-1, points.shape[-1])
-        if flat.requires_grad:
+        if flat.requires_grad or self._device != CPU:
             return self._likelihood(flat).reshape(points.shape[:-1])
         with np.errstate(all="ignore"):
             return tensor(self._likelihood(as_numpy(flat)), self._device).reshape(points.shape[:-1])
 
-    def log_density(self, values: Any) -> Tensor:
+    def log_density(self, values: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
         """The log-likelihood plus the log prior density in the user's units; minus infinity outside the prior."""
         points = self._read(values)
         flat = points.reshape(-1, points.shape[-1])
@@ -238,7 +280,7 @@ class Problem:
         pyro.factor("likelihood", self.log_likelihood(points))
         return points
 
-    def target(self, *, executor: Any = None) -> Target:
+    def target(self, *, executor: Executor | None = None) -> Target:
         """The density over unconstrained coordinates, as `torchfgp.sampling` takes it; `constrain` maps them back."""
         prior = self._prior
 
@@ -249,9 +291,12 @@ class Problem:
             here = z.to(self._device).nan_to_num()
             return (prior.log_density(here) + self._likelihood(prior.constrain(here))).to(CPU)
 
-        return Target(len(prior.names), prior.log_density, log_likelihood, prior.sample, log_density)
+        smooth = all(term.response.differentiable for term in self._terms if isinstance(term, MeasuredTerm))
+        return Target(
+            len(prior.names), prior.log_density, log_likelihood, prior.sample, log_density if smooth else None
+        )
 
-    def constrain(self, coordinates: Any) -> Tensor:
+    def constrain(self, coordinates: ArrayLike) -> Tensor:
         """(..., P + K) values in the user's units, from the unconstrained coordinates of `target`."""
         z = self._read(coordinates)
         return self._prior.constrain(z.reshape(-1, z.shape[-1])).reshape(z.shape)
@@ -268,27 +313,3 @@ def _restore(packed: bytes, identity: str) -> Problem:
         _restored.clear()
         _restored[identity] = problem
     return problem
-
-
-def _joint(names: list[str], given: dict[tuple[str, ...], Builtin | UserPrior], default: Any) -> JointPrior:
-    covered = [name for key in given for name in key]
-    if len(set(covered)) < len(covered):
-        raise InputError(f"priors covers a parameter twice ({listing(covered)}); give each one prior")
-    return JointPrior(names, {(name,): default(name) for name in names if name not in covered} | given)
-
-
-def _check_keys(plan: Plan, free: list[str], known: list[str], nuisances: list[str]) -> None:
-    for name, value in plan.fixed.items():
-        if name not in known:
-            raise InputError(f"fixed has {name!r}, which is not an input or a nuisance; {did_you_mean(name, known)}")
-        if name in nuisances and value <= 0:
-            raise InputError(f"fixed[{name!r}] must be positive, not {value}")
-    for name in (name for key in plan.priors for name in key if name not in free):
-        raise InputError(f"priors has {name!r}, which is not being calibrated; {did_you_mean(name, free)}")
-
-
-def _require_positive(prior: JointPrior, nuisances: list[str]) -> None:
-    lowest = prior.constrain(np.full((1, len(prior.names)), -8.0))[0]
-    for name in nuisances:
-        if lowest[prior.names.index(name)] < 0:
-            raise InputError(f"the prior of {name} allows negative values; use a positive one, such as LogNormal")

@@ -63,20 +63,22 @@ class ErrorCorrelation:
 
         return dataclasses.replace(self, modes=move(self.modes), tail=move(self.tail))
 
-    def factors(self, basis: Tensor, weight_variance: Tensor, residual: Tensor) -> Factors:
-        """Each query's covariance, whose diagonal is `weight_variance @ basis^2 + residual`.
+    def factors(
+        self, basis: Tensor, weight_variance: Tensor, residual: Tensor, tail_factor: Tensor | float = 1.0
+    ) -> Factors:
+        """Each query's covariance, whose diagonal is `weight_variance @ basis^2 + tail_factor * residual`.
 
         As much of a query's variances (Q, R) as is proportional to the reference takes the measured correlation. The
-        excess keeps the correlation of the basis (R, D).
+        excess keeps the correlation of the basis (R, D). The `residual` is (D,), and a `tail_factor` (Q, 1).
         """
         squares = basis.square()
         ratios = torch.where(self.reference > 0, weight_variance / self.reference.clamp_min(_TINY), torch.inf)
         common = ratios.amin(1, keepdim=True).nan_to_num(posinf=0.0)
         excess = (weight_variance - common * self.reference).clamp_min(0)
         rows = torch.cat([self.modes * (self.reference @ squares).sqrt(), self.tail * residual.sqrt(), basis])
-        parts = [common.expand(-1, len(self.modes)), common.new_ones(len(common), len(self.tail)), excess]
+        parts = [common.expand(-1, len(self.modes)), tail_factor * common.new_ones(len(common), len(self.tail)), excess]
         variances = (1 - self.white_share) * torch.cat(parts, 1)
-        diagonal = weight_variance @ squares + residual - variances @ rows.square()
+        diagonal = weight_variance @ squares + tail_factor * residual - variances @ rows.square()
         return Factors(rows, variances, diagonal.clamp_min(0))
 
 

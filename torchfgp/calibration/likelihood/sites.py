@@ -11,7 +11,7 @@ from torchfgp.calibration.likelihood.gaussian import Site
 from torchfgp.calibration.likelihood.measurements import Experiment, Measurements, joined
 from torchfgp.errors import InputError
 
-_LEAST_VARIANCE = 1e-14  # relative to the ensemble's; below it rounding would swamp the likelihood
+LEAST_VARIANCE = 1e-14  # relative to the ensemble's; below it rounding would swamp the likelihood
 _REACH = 3.0  # the weights of a representable measurement lie within about this many of the ensemble's deviations
 _LEAST_FREEDOM = 10
 
@@ -60,7 +60,7 @@ def build_sites(
             basis = data.basis[:, points]
             shared[points.tobytes()] = basis, basis * np.sqrt(data.inflation[points]), shapes[:, points]
         basis, loadings, functions = shared[points.tobytes()]
-        fixed = data.residual[points] + _LEAST_VARIANCE * np.where(block < 0, spread[points], scales[block]) ** 2
+        fixed = data.residual[points] + LEAST_VARIANCE * np.where(block < 0, spread[points], scales[block]) ** 2
         target = joined(experiments, "values") - data.mean[points]
         site = Site(target, basis, loadings, functions, fixed + joined(experiments, "variance"), block)
         correlated = any(experiment.covariance is not None for experiment in experiments)

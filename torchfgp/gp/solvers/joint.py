@@ -27,6 +27,7 @@ from torchfgp.neighbors.maximin import maximin_order, ordered_neighbors
 from torchfgp.neighbors.tree import Forest
 
 EARLIER_QUERIES = 31  # they are counted apart from the runs, which a dense path would otherwise crowd out
+_MOST_NUGGET = 1e6  # for weights that have no amplitude
 _AT_ONCE = 1024  # queries in each batch of an exact GP
 _BAND = 1.5  # along a path, queries whose places in the order are within this ratio have alike predecessors
 
@@ -73,42 +74,46 @@ def joint_moments(
     Returns:
         Means (Q, R), variances (Q, R), and a linear map from standard normals (count, Q, R) to errors (count, Q, R).
     """
-    unit, count = unit.detach(), model.neighbor_count(neighbors)
-    exact, factors = count == len(model.x), []
+    unit = unit.detach()
+    count = model.neighbor_count(neighbors)
+    exact = count == len(model.x)
     held = (2 * EARLIER_QUERIES + (1 if exact else count)) * len(model.groups) + 5 * (count + EARLIER_QUERIES)
     require_memory(len(unit) * held, f"a joint prediction at {len(unit):,} points", "predict a shorter path")
+    factors = []
     with torch.no_grad(), progress("Joint prediction", len(model.groups)) as bar:
-        mean, amplitude = _prior(model, unit, count)
+        mean, amplitude, white = _prior(model, unit, count, noise)
         runs = model.index.search(unit, 1 if exact else count)  # (G, Q, m)
-        variance, gain = (
-            np.empty(mean.shape),
-            np.empty(mean.shape),
-        )  # a gain is an error over that of its group's factor
+        variance = np.empty(mean.shape)
+        gain = np.empty(mean.shape)  # an error over that of its group's factor
         for index, group in enumerate(model.groups if len(unit) else []):
-            own = group.nugget if noise else 0.0
-            nugget = max(own, LEAST_NUGGET)  # the floor lets queries coincide
+            columns = group.columns
+            own = white[:, columns].sum(1) / amplitude[:, columns].sum(1).clip(1e-300)
+            own = own.clip(max=_MOST_NUGGET)
+            nuggets = unit.new_tensor(own.clip(LEAST_NUGGET))  # the floor lets queries coincide
             if exact:
-                factor, detrended, unexplained = _exact_factor(model, index, unit, nugget, runs[index, :, 0])
+                factor, detrended, unexplained = _exact_factor(model, index, unit, nuggets, runs[index, :, 0])
             else:
-                factor, detrended = _local_factor(model, group, unit, nugget, runs[index])
+                factor, detrended = _local_factor(model, group, unit, nuggets, runs[index])
             implied = factor.variances(as_numpy(unit), as_numpy(group.scales))[:, None]
-            mean[:, group.columns] += detrended
-            variance[:, group.columns] = amplitude[:, group.columns] * (unexplained + own if exact else implied)
-            gain[:, group.columns] = np.sqrt(variance[:, group.columns] / implied)
-            factors.append((group.columns, factor))
+            share = unexplained if exact else (implied - own[:, None]).clip(0)
+            mean[:, columns] += detrended
+            variance[:, columns] = amplitude[:, columns] * share + white[:, columns]
+            gain[:, columns] = np.sqrt(variance[:, columns] / implied)
+            factors.append((columns, factor))
             bar.update()
     return unit.new_tensor(mean), unit.new_tensor(variance), _Correlator(factors, gain)
 
 
-def _prior(model: WeightModel, unit: Tensor, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The trend and the amplitudes (Q, R)."""
+def _prior(model: WeightModel, unit: Tensor, count: int, noise: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The prior means, the amplitudes, and the variances that are independent between queries; each (Q, R)."""
     if unit.shape[1:] != model.x.shape[1:] or not unit.isfinite().all():
         raise InputError(f"queries must be finite and have shape (queries, {model.x.shape[1]})")
-    zero, amplitude = unit.new_zeros(len(unit), model.weights.shape[1]), model.amplitude
+    zero = unit.new_zeros(len(unit), model.weights.shape[1])
+    amplitude = model.amplitude
     if amplitude is None:
         amplitude = model.factors.amplitude if count == len(model.x) else model.parts(unit, count)[1]
-    trend = zero if model.trend is None else model.trend[0] + unit @ model.trend[1:]
-    return as_numpy(trend), as_numpy(amplitude * model.tilted(unit)[:, model.group_of])
+    mean, white = model.combine(unit, (zero, amplitude, unit.new_zeros(len(unit), len(model.groups))), noise)
+    return as_numpy(mean), as_numpy(amplitude * model.tilted(unit)[:, model.group_of]), as_numpy(white)
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,16 +151,17 @@ def _factor(order: Tensor, earlier: Tensor, rows: np.ndarray, jitter: np.ndarray
 
 
 def _local_factor(
-    model: WeightModel, group: Group, unit: Tensor, nugget: float, runs: Tensor
+    model: WeightModel, group: Group, unit: Tensor, own: Tensor, runs: Tensor
 ) -> tuple[_Factor, np.ndarray]:
-    """The factor, and the detrended means (Q, r), given each query's nearest runs (Q, m)."""
+    """The factor, and the detrended means (Q, r), given each query's nugget (Q,) and nearest runs (Q, m)."""
     from scipy.sparse import csr_array
 
     n, (queries, count) = len(model.x), runs.shape
     order, earlier = _ordered(model, group, unit, runs[:, 0])
-    runs, own = runs[order], torch.arange(n, n + queries, dtype=torch.int64, device=unit.device)
-    sets = as_sets(torch.cat([torch.where(earlier >= 0, earlier + n, -1), runs], 1), own)
-    nuggets = torch.cat([group.nugget * model.looseness, unit.new_full((queries,), nugget)])
+    runs = runs[order]
+    places = torch.arange(n, n + queries, dtype=torch.int64, device=unit.device)
+    sets = as_sets(torch.cat([torch.where(earlier >= 0, earlier + n, -1), runs], 1), places)
+    nuggets = torch.cat([group.nugget * model.looseness, own[order]])
     problem = Sets(torch.cat([model.x, unit[order]]), nuggets, sets, model.fast)
     rows, jitter = problem.factor_rows(dataclasses.replace(group, nugget=1.0))
     factor, first = _factor(order, earlier, rows, jitter), earlier.shape[1]
@@ -165,7 +171,7 @@ def _local_factor(
 
 
 def _exact_factor(
-    model: WeightModel, index: int, unit: Tensor, nugget: float, nearest: Tensor
+    model: WeightModel, index: int, unit: Tensor, nuggets: Tensor, nearest: Tensor
 ) -> tuple[_Factor, np.ndarray, np.ndarray]:
     """The factor of the exact GP's errors, whose correlation is k(a, b) less what all the runs explain.
 
@@ -180,9 +186,9 @@ def _exact_factor(
     visits = np.lexsort((as_numpy(order), np.log1p(as_numpy(places)) // np.log(_BAND)))
     rows, jitter = np.empty(sets.shape), np.empty(count)
     for part in np.split(visits, range(_AT_ONCE, count, _AT_ONCE)):
-        problem = Sets(unit, unit.new_ones(count), sets[part], model.fast)
+        problem = Sets(unit, nuggets, sets[part], model.fast)
         products = _products(explained, problem.rows, model.fast)
-        rows[part], jitter[part] = problem.factor_rows(dataclasses.replace(group, nugget=nugget), products)
+        rows[part], jitter[part] = problem.factor_rows(dataclasses.replace(group, nugget=1.0), products)
     mean, unexplained = explained[:, :n] @ model.factors.solved[index], 1 - explained.norm(dim=1, keepdim=True) ** 2
     return _factor(order, earlier, rows, jitter), as_numpy(mean), as_numpy(unexplained.clamp_min(0))
 

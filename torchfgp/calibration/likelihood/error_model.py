@@ -1,0 +1,64 @@
+"""The emulator's error at the measured values, as a covariance that is estimated once and saved with a posterior."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchfgp._storage import stored
+from torchfgp.calibration.likelihood.term import Widening
+from torchfgp.errors import InputError
+
+
+@stored("calibration.ErrorModel")
+@dataclass(frozen=True, eq=False)
+class ErrorModel:
+    """Values i and j, of experiments a and b, have the covariance
+
+        correlation[a, b] * shared[:, i] @ shared[:, j] + (a == b) * own[:, i] @ own[:, j] + (i == j) * (both whites).
+
+    Attributes:
+        shared: (K, N) the emulator's error, which experiments have in common.
+        correlation: (E, E) how far they do; 1 between replicates.
+        white: (N,) the variance of the rest of that error.
+        own: (J, N) a stochastic simulator's noise, which each experiment draws anew.
+        own_white: (N,) the variance of the rest of that noise.
+        claimed: (N,) the variance that the emulator itself stated where this was estimated.
+        noise: (B,) the inferred noise variances there, beside which small errors are neglected.
+        noise_level: The simulator's noise there, if that varies with the inputs; the covariance follows it.
+        widening: The self-test's result. Its factor is already in `shared` and `own`.
+    """
+
+    shared: np.ndarray
+    correlation: np.ndarray
+    white: np.ndarray
+    own: np.ndarray
+    own_white: np.ndarray
+    claimed: np.ndarray
+    noise: np.ndarray
+    noise_level: float | None = None
+    widening: Widening | None = None
+
+    def __post_init__(self) -> None:
+        lengths = {part.shape[-1] for part in (self.shared, self.white, self.own, self.own_white, self.claimed)}
+        if len(lengths) > 1:
+            raise InputError("every part of an ErrorModel must have one column for each measured value")
+
+    @property
+    def emulator_variance(self) -> np.ndarray:
+        """(N,) of the error that more runs would remove."""
+        return (self.shared**2).sum(0) + self.white
+
+    @property
+    def simulator_variance(self) -> np.ndarray:
+        """(N,) of a stochastic simulator's noise."""
+        return (self.own**2).sum(0) + self.own_white
+
+    def widened(self, widening: Widening) -> "ErrorModel":
+        """The same with the self-test's factor on its correlated parts."""
+        gain = widening.factor**0.5
+        return dataclasses.replace(self, shared=gain * self.shared, own=gain * self.own, widening=widening)
+
+    def perfect(self) -> "ErrorModel":
+        """What would be left with an emulator that made no error."""
+        return dataclasses.replace(self, shared=self.shared[:0], white=np.zeros_like(self.white))

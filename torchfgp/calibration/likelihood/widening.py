@@ -1,0 +1,161 @@
+"""The self-test: calibrate to held-out runs, and widen the emulator's error until they are covered.
+
+Each run is calibrated to with the emulator linearised about its own inputs and a normal in place of the prior. The
+posterior, and the chance over the measurement noise that it covers the run, are then closed forms.
+
+Letters: H runs, P parameters, U distinct points, K coordinates, F factors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from torchfgp._checks import as_numpy
+from torchfgp.calibration.likelihood.held_out import PARTS, ErrorLibrary
+from torchfgp.calibration.likelihood.response import Claim
+from torchfgp.calibration.likelihood.term import Widening
+from torchfgp.ensemble.inputs import InputSpace
+
+LEVEL = 0.9
+MOST_TESTED = 128
+_ENOUGH = LEVEL - 0.005  # where the noise or the prior decides, coverage only tends to the level
+_ENOUGH_FOR_EACH = 0.83  # no parameter may be left far behind the average
+_MARGIN = 2**0.5  # on the factor: these runs helped to fit the hyperparameters, and each is only one experiment
+_FACTORS = 2 ** np.arange(-0.5, 12.1, 0.5)
+_MOST_SLOPES = 2**23
+
+
+class NormalPrior(NamedTuple):
+    """A normal that stands in for the prior of the P inputs that have slopes."""
+
+    columns: list[int]  # among the emulator's inputs
+    mean: np.ndarray  # (P,)
+    precision: np.ndarray  # (P, P)
+
+
+def normal_prior(inputs: InputSpace, columns: list[int], draws: np.ndarray) -> NormalPrior:
+    """From prior draws (draws, T) of some inputs, without those that are held or categorical."""
+    low, high, categorical = (as_numpy(part)[columns] for part in (inputs.low, inputs.high, inputs.categorical))
+    draws = draws.clip(low, high)
+    free = np.flatnonzero((np.ptp(draws, axis=0) > 0) & ~categorical.astype(bool))
+    draws = draws[:, free]
+    return NormalPrior([columns[index] for index in free], draws.mean(0), precision_of(draws))
+
+
+def precision_of(draws: np.ndarray) -> np.ndarray:
+    """(P, P) the inverse covariance of (draws, P) values in any units."""
+    sd = draws.std(0) + 1e-300
+    standard = (draws - draws.mean(0)) / sd
+    return np.linalg.inv(standard.T @ standard / len(draws) + 1e-9 * np.eye(len(sd))) / np.outer(sd, sd)
+
+
+class Recovery(NamedTuple):
+    """Linearised posteriors of H held-out runs, each (F, H, P)."""
+
+    shift: np.ndarray  # of the posterior mean by the emulator's error
+    shrinkage: np.ndarray  # and by the prior
+    noise_sd: np.ndarray  # of the posterior mean over the measurement noise
+    prior_sd: np.ndarray  # and over truths from the prior
+    sd: np.ndarray  # of the posterior
+
+    def coverage(self, level: float = LEVEL) -> np.ndarray:
+        """(F, P) the chance that an interval holds the truth."""
+        reach = special.ndtri(0.5 + level / 2) * self.sd
+        scatter = np.hypot(self.noise_sd, self.prior_sd) + 1e-300
+        return (special.ndtr((reach - self.shift) / scatter) - special.ndtr((-reach - self.shift) / scatter)).mean(1)
+
+
+class StandIns:
+    """Held-out runs as measurements, with the precision that all the experiments together have at each point.
+
+    Args:
+        library: The emulator's errors, with held-out runs.
+        prior: The parameters.
+        noise: (U,) the variance of the measurement noise.
+
+    Attributes:
+        truth: (H, P) the runs' own parameters.
+    """
+
+    def __init__(self, library: ErrorLibrary, prior: NormalPrior, noise: np.ndarray) -> None:
+        runs = library.runs
+        assert runs is not None
+        self._prior = prior
+        most = min(MOST_TESTED, max(4 * PARTS, _MOST_SLOPES // (len(noise) * len(prior.columns))))
+        tested = np.unique(np.linspace(0, len(runs.x) - 1, most).astype(int))
+        slopes = np.zeros((len(tested), len(prior.columns), len(noise)))
+        for fold, rows in runs.folds:
+            if (mine := np.isin(tested, rows)).any():
+                slopes[mine] = fold.slopes(runs.x[tested[mine]], prior.columns)
+        members = [library.part_of[tested] == part for part in range(PARTS)]
+        parts = [self._reduce(library, k, tested[at], slopes[at], noise) for k, at in enumerate(members) if at.any()]
+        self._parts = parts
+        self.rows = np.concatenate([tested[at] for at in members])
+        self.truth = runs.x[self.rows][:, prior.columns]
+
+    @staticmethod
+    def _reduce(
+        library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarray, noise: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Products of the slopes and the error (H, P + 1, P + 1), the same along the error's axes, and their sizes."""
+        runs = library.runs
+        assert runs is not None
+        claims = (Claim(claim.weights[rows], claim.white[rows]) for claim in (runs.claim, runs.latent))
+        found = library.covariances(runs.x[None, rows], *claims, without=part)
+        covariance = found.shared + found.own if library.noisy else found.shared
+        white = noise + found.white + found.own_white + 1e-10 * library.scale**2  # (H, U)
+        vectors = np.concatenate([slopes, runs.errors[rows, None]], 1)
+        weighted = vectors / white[:, None]
+        size = len(found.frame)
+        root = np.linalg.cholesky(
+            covariance + (1e-12 * np.einsum("hkk->h", covariance) + 1e-300)[:, None, None] * np.eye(size)
+        )
+        grams = np.stack([(found.frame / each) @ found.frame.T for each in white])
+        values, axes = np.linalg.eigh(root.swapaxes(1, 2) @ grams @ root)
+        along = weighted @ found.frame.T @ root @ axes  # each times the root of its eigenvalue
+        sensitivity = (weighted * vectors)[:, :-1].sum(1) + 1e-300
+        from_noise = (sensitivity * noise / white).sum(1) / sensitivity.sum(1)
+        return weighted @ vectors.swapaxes(1, 2), along, values.clip(0), from_noise
+
+    def recover(self, factors: np.ndarray) -> Recovery:
+        """The posteriors with the emulator's error variance multiplied by each of (F,) factors."""
+        parts = [self._posteriors(factors, *part) for part in self._parts]
+        covariance, score, scatter = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
+        precision = self._prior.precision
+
+        def sd(matrices: np.ndarray) -> np.ndarray:
+            return np.sqrt(np.einsum("fhpp->fhp", matrices).clip(0))
+
+        return Recovery(
+            shift=(covariance @ score[..., None])[..., 0],
+            shrinkage=(covariance @ ((self._prior.mean - self.truth) @ precision)[..., None])[..., 0],
+            noise_sd=sd(covariance @ scatter @ covariance),
+            prior_sd=sd(covariance @ precision @ covariance),
+            sd=sd(covariance),
+        )
+
+    def _posteriors(
+        self, factors: np.ndarray, products: np.ndarray, along: np.ndarray, values: np.ndarray, from_noise: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Covariances (F, H, P, P), the score of each run's error (F, H, P), and the score's covariance from noise."""
+        gain = factors[:, None, None] / (1 + factors[:, None, None] * values)  # (F, H, K)
+        solved = products - (along * gain[:, :, None]) @ along.swapaxes(1, 2)
+        twice = products - (along * (gain * (2 - gain * values))[:, :, None]) @ along.swapaxes(1, 2)
+        covariance = np.linalg.inv(solved[..., :-1, :-1] + self._prior.precision)
+        return covariance, solved[..., :-1, -1], from_noise[:, None, None] * twice[..., :-1, :-1]
+
+    def widening(self, margin: bool = True) -> Widening:
+        """The least factor, if any is needed, under which the runs are covered.
+
+        Args:
+            margin: Whether to allow for errors that the test cannot see. Without it, only a clear failure widens.
+        """
+        coverage = self.recover(_FACTORS).coverage()
+        slack = 0.0 if margin else np.sqrt(LEVEL * (1 - LEVEL) / len(self.truth))
+        covered = (coverage.mean(1) >= _ENOUGH - slack) & (coverage.min(1) >= _ENOUGH_FOR_EACH - slack)
+        # If no factor is enough, one that does nearly as well as the best keeps the posterior from being the prior.
+        usable = covered if covered.any() else coverage.mean(1) >= coverage.mean(1).max() - 0.01
+        factor = max(1.0, round(float(_FACTORS[usable.argmax()]) * (_MARGIN if margin else 1), 6))
+        before, after = self.recover(np.array([1.0, factor])).coverage().mean(1).tolist()
+        return Widening(len(self.truth), factor, before, after, after >= _ENOUGH_FOR_EACH)
