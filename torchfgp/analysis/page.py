@@ -93,7 +93,6 @@ def report(
         drawn = sections.of_posterior(posterior) if posterior.theta.numel() else []
         parts = drawn + parts
         banners += _on_posterior(posterior, [section.anchor for section in drawn])
-        cautions += posterior.cautions
     parts.append(_provenance(emulators, posterior, command, provenance or {}))
     return write_page(path, pictures, title, banners, list(dict.fromkeys(map(_sentence, cautions))), parts)
 
@@ -131,15 +130,9 @@ def _on_emulator(found: Validation, number: int | None) -> Banner:
 
 
 def _on_posterior(posterior: Posterior, anchors: list[str]) -> list[Banner]:
-    """The three verdicts. That more runs would help is advice, and so is shown as neither good nor bad."""
-    verdicts = posterior.verdicts
-    banners = []
-    for verdict in verdicts:
-        good = None if verdict is verdicts.limit and not verdict.good else verdict.good
-        anchor = "provenance" if not anchors else anchors[-1] if verdict is verdicts.sampling else anchors[0]
-        text = " ".join([*verdict.findings, *verdict.advice])
-        banners.append(Banner(good, f"{verdict.question} {verdict.headline}", text, "", anchor))
-    return banners
+    """The verdict on sampling."""
+    headline = "Sampling converged" if posterior.converged else "Sampling did not converge"
+    return [Banner(posterior.converged, headline, posterior.verdict, "", anchors[-1] if anchors else "provenance")]
 
 
 def _provenance(
@@ -147,6 +140,5 @@ def _provenance(
 ) -> Section:
     rows = [] if command is None else [["command", command]]
     rows += [["emulator", repr(emulator)] for emulator in emulators]
-    rows += [[name, text] for name, text in (posterior.assumptions() if posterior else {}).items()]
     rows += [[str(name), str(value)] for name, value in {"torchfgp": VERSION, **given}.items()]
     return Section("provenance", "How this was made", tables=[Table(rows)])

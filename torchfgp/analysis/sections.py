@@ -162,7 +162,7 @@ def _calibrated(view: View, settings: list[int], sheet: Sheet) -> None:
 
 def _parameters(posterior: Posterior) -> list[Table]:
     """The posterior's summary, with enough digits to resolve each standard deviation, and the levels' probabilities."""
-    levels = posterior.levels
+    levels: dict[str, dict[str, float]] = {}
     rows = [["", "mean", "sd", "2.5%", "median", "97.5%", "R-hat", "ESS"]]
     for name, row in posterior.summary().to_dict().items():
         if name in levels:

@@ -7,7 +7,7 @@ import numpy as np
 from torchfgp._checks import as_numpy
 from torchfgp._support import progress
 from torchfgp.emulators.bayesian.posterior import BasisPosterior
-from torchfgp.sampling.algorithm import cholesky, covariance
+from torchfgp.sampling.algorithm import covariance, scale_factor
 from torchfgp.sampling.diagnostics import mixing
 
 FEWEST_DRAWS = 8  # a chain, from which an emulator is still built
@@ -31,7 +31,7 @@ class BlockSampler:
         self.random = random
         shape, rate = posterior.error_gamma
         self.centre, self.spread = posterior.mode(math.log(rate / shape))
-        self.factor = cholesky(self.spread)
+        self.factor = scale_factor(self.spread)
         self.log_error = np.log(rate / random.gamma(shape, size=chains))
         self.blocks = self.centre + self._coloured(random.standard_normal((chains, *self.centre.shape)))
         self.density = self._density(self.blocks, self.log_error)
@@ -79,7 +79,7 @@ class BlockSampler:
         """Refit the proposals to earlier blocks (N, R, d + 2), keeping a little of the old fit in case none moved."""
         self.centre = past.mean(0)
         self.spread = 0.8 * covariance(past.swapaxes(0, 1)) + 0.2 * self.spread
-        self.factor = cholesky(self.spread)
+        self.factor = scale_factor(self.spread)
 
     def _sweep(self) -> None:
         self._move_independently()
