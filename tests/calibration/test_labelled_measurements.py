@@ -224,3 +224,36 @@ def test_later_changes_to_a_table_do_not_reach_the_measurements():
     observations = fgp.Observations(table)
     table.loc[:, "T"] = 0.0
     np.testing.assert_array_equal(observations.matched_to(CURVES).y[0], line(TIMES))
+
+
+def test_a_bare_map_or_a_grid_of_cells_is_one_experiment():
+    part = MAP.interp(lat=[12.0, 25], lon=[0.0, 0.5, 2])
+    for y, coords in (
+        (MAP.values, None),
+        (part.values, (part.lat.values, part.lon.values)),
+        (part.values.T, (part.lat, part.lon)),
+        (part.to_pandas(), None),
+        (part.T.to_pandas(), None),
+    ):
+        assert [len(experiment.values) for experiment in read(MAPS, y, coords=coords, sd=0.1)] == [y.size]
+
+
+@pytest.mark.parametrize("index", [[1, 2], pd.Index([0.5, 1.5], name="speed"), pd.date_range("2020", periods=2)])
+def test_the_index_of_a_wide_table_only_labels_its_experiments(index):
+    assert len(read(CURVES, pd.DataFrame([line(TIMES)] * 2, index).add_prefix("y"))) == 2
+    assert len(read(CURVES, pd.DataFrame([line(HALF[:3])] * 2, index, HALF[:3]))) == 2
+    assert len(read(emulator_of({"a": 1.0, "b": 2.0, "c": 3.0}), pd.DataFrame({"c": 3.0}, index))) == 2
+    assert len(read(emulator_of([1.0, 2.0]), pd.DataFrame({"time": 1.0, "error": 2.0}, index))) == 2
+
+
+def test_a_shuffled_table_is_read_by_its_column_of_times():
+    table = pd.DataFrame({"time": HALF, "T": line()}).iloc[[2, 0, 3]]
+    assert len(read(BARE, table)[0].values) == 3
+
+
+def test_columns_that_x_names_are_experiments():
+    table = pd.DataFrame({"time": HALF, "hot": line(), "cold": line()})
+    x = pd.DataFrame({"load": [0.1, 0.9]}, ["cold", "hot"])
+    assert [e.controls.tolist() for e in read(CURVES, table, x, controls=["load"])] == [[0.9], [0.1]]
+    with pytest.raises(InputError, match="not clear which were measured"):
+        read(BARE, pd.DataFrame({"t1": HALF, "T1": line(), "t2": HALF, "T2": line()}))

@@ -24,13 +24,12 @@ def quick(**options):
         (lambda x, y: (x, y[:-1]), "x has 90 rows, but y has shape"),
         (lambda x, y: (np.where(np.arange(90)[:, None] == 7, np.inf, x), y), r"x has NaN.*row\(s\) 7"),
         (lambda x, y: (x, np.where(np.arange(90)[:, None] == 4, np.inf, y)), r"y has.*infinite.*row\(s\) 4"),
-        (lambda x, y: (x, np.where(np.arange(24) == 5, np.nan, y)), r"output\(s\) 5 of y are NaN in every run"),
         (lambda x, y: (x, y, np.arange(23)), r"coords has shape \(23,\)"),
         (lambda x, y: (x * 0, y), "at least two different runs"),
         (lambda x, y: (x, y + 1j), "real numbers"),
         (lambda x, y: (x, None), "y is None"),
         (lambda x, y: (x, y * 1e-170), "too small"),
-        (lambda x, y: (pd.DataFrame({"a": x[:, 0], "alloy": ["Al", "Cu"] * 45}), y), "column 'alloy' of x"),
+        (lambda x, y: (pd.DataFrame({"a": x[:, 0], "log": [f"{a}.txt" for a in x[:, 0]]}), y), "'log' of x is differ"),
     ],
 )
 def test_bad_data_is_refused_with_its_place_and_leaves_an_earlier_fit_alone(curves, change, message):
@@ -139,7 +138,7 @@ def test_failed_runs_are_reported_and_partial_ones_still_inform(curves):
     complete = quick().fit(x[:25], y[:25])
     worse = rmse(complete.predict(x_test), truth)
     assert rmse(emulator.predict(x_test), truth) < 0.5 * worse
-    with pytest.warns(DataWarning, match=r"row\(s\) 5, 6"):
+    with pytest.warns(DataWarning, match="lack outputs"), pytest.warns(DataWarning, match=r"row\(s\) 5, 6"):
         assert rmse(complete.update(x[25:], gappy[25:]).predict(x_test), truth) < 0.7 * worse
     assert complete.refit().summary().failed_rows == [30, 31]
 

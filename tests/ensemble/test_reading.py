@@ -245,3 +245,70 @@ def test_times_are_converted_between_units_and_origins():
         np.testing.assert_array_equal(read_test_runs(data.inputs, outputs, X, new)[1], CURVES)
     with pytest.raises(InputError, match="'time' of y is in 'km', but the emulator's is in 'hours since"):
         read_test_runs(data.inputs, outputs, X, timed(LON, "km"))
+
+
+def test_a_netcdf_file_opened_by_the_user_keeps_its_labels_and_its_gaps(tmp_path):
+    import netCDF4
+
+    values = MAPS.where(MAPS.lat < 30, 9.969209968386869e36).where(MAPS.lon < 270, -5).assign_attrs(valid_min=0.0)
+    values[SHUFFLE].to_netcdf(tmp_path / "y.nc", encoding={"T": {"_FillValue": None}})
+    expected = MAPS.where((MAPS.lat < 30) & (MAPS.lon < 270), 0).values.reshape(12, -1)
+    with netCDF4.Dataset(tmp_path / "y.nc") as file, xr.open_dataset(tmp_path / "y.nc") as dataset:
+        for y in (file["T"], dataset["T"]):
+            data, outputs = read(y=y)
+            np.testing.assert_array_equal(whole(data), expected)
+            assert (outputs.title, outputs.coord_titles, int(data.mask.sum())) == ("T (K)", ["lat", "lon"], 6)
+
+
+def test_lazy_outputs_are_read_only_in_blocks(monkeypatch):
+    import dask.array
+
+    monkeypatch.setattr("torchfgp.bases.rows.BLOCK", 6)
+    lengths = []
+    compute = dask.array.Array.__array__
+
+    def counted(array, *args, **kwargs):
+        lengths.append(len(array))
+        return compute(array, *args, **kwargs)
+
+    monkeypatch.setattr(dask.array.Array, "__array__", counted)
+    np.testing.assert_array_equal(whole(read(y=MAPS[SHUFFLE].T.chunk({"run": 2}).transpose(..., "lon"))[0]), FLAT)
+    assert max(lengths) == 4
+
+
+def test_inputs_come_from_xarray_in_any_order():
+    design = xr.DataArray(X, dims=("run", "parameter"))
+    for x in (design, design.T, design.to_dataset("parameter")):
+        data, _ = read(x, MAPS[SHUFFLE])
+        np.testing.assert_array_equal(whole(data), FLAT)
+        for queries in (design.T[::-1], design.to_dataset("parameter")[["b", "a"]]):
+            np.testing.assert_array_equal(data.inputs.read(queries), X)
+    grid = xr.Dataset(coords={"b": [0.1, 0.2], "a": [0.3, 0.4]})
+    assert data.inputs.read(grid).tolist() == [[0.3, 0.1], [0.3, 0.2], [0.4, 0.1], [0.4, 0.2]]
+
+
+def test_a_shuffled_frame_beside_counted_runs_is_reported():
+    with pytest.warns(DataWarning, match="shuffled index of x is taken to hold the run ids of y"):
+        data, _ = read(X.reset_index(drop=True).iloc[SHUFFLE], MAPS.assign_coords(run=IDS - 1))
+    np.testing.assert_array_equal(whole(data), FLAT[SHUFFLE])
+
+
+def test_a_quantity_called_number_stays_an_input():
+    assert read(X.assign(number=IDS * 100))[0].inputs.names == ["a", "b", "number"]
+
+
+def test_an_array_of_points_is_no_field():
+    points = xr.DataArray(read()[0].coords, dims=("cell", "axis"), name="position")
+    for coords in (points, points.assign_coords(axis=["lat", "lon"])):
+        data, outputs = read(y=FLAT, coords=coords)
+        np.testing.assert_array_equal(data.coords, points)
+        np.testing.assert_allclose(outputs.at(coords[::-1]).mean, FLAT.mean(0)[::-1])
+    np.testing.assert_allclose(outputs.at(coords[:, ::-1]).mean, FLAT.mean(0))
+
+
+@pytest.mark.parametrize("code", [-9999, 1e20])
+def test_a_fill_value_that_was_not_declared_is_reported(code):
+    y = np.where(np.eye(12, dtype=bool), code, FLAT)
+    with pytest.warns(DataWarning, match=f"missing={code:g}".replace("+", r"\+")):
+        read(y=y)
+    assert read(y=y, missing=code)[0].partial.all()

@@ -18,9 +18,11 @@ from torchfgp._types import ArrayLike
 from torchfgp.calibration.arrays import tensor
 from torchfgp.calibration.measured import arrays
 from torchfgp.calibration.measured.controls import Controls, read_control_table
-from torchfgp.calibration.measured.matching import Given, has_labels, resolve
+from torchfgp.calibration.measured.matching import has_labels, resolve
+from torchfgp.calibration.measured.sheets import Given
 from torchfgp.emulators.base import has_ability
 from torchfgp.ensemble.alignment import lookup
+from torchfgp.ensemble.decoding import is_netcdf, netcdf_array
 from torchfgp.ensemble.ids import index_ids, pair_rows
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labelled import as_data_array, from_columns
@@ -154,11 +156,23 @@ class Observations:
             matched._read(_rows_by_id(resolved))
             if matched.coords is not None and self._labelled.coords is None:
                 matched._move_to_grid(outputs)
+        if matched.coords is None and len(outputs.shape) > 1 and (len(matched), *matched.shape) == outputs.shape:
+            matched._join_rows(outputs.shape)
         if (controls := matched.controls) is not None and controls.names is not None:
             matched._set_controls(controls.in_terms_of(inputs, positions(controls.names, inputs.labels)))
         if outputs.mask is not None:
             matched._leave_out_masked(outputs)
         return matched
+
+    def _join_rows(self, shape: tuple[int, ...]) -> None:
+        """Take a bare map, whose rows were read as experiments, as one experiment."""
+        if self.x is not None or self.covariance is not None:
+            return
+        self.y = self.y.reshape(1, -1)
+        self.sd = None if self.sd is None else self.sd.reshape(1, -1)
+        self.blocks = None if self.blocks is None else self.blocks.reshape(1, -1)
+        self.y_names = None
+        self.shape = shape
 
     def _move_to_grid(self, outputs: OutputSpace) -> None:
         """Lay the values out as the simulator does, if they fill its grid or if it has no coordinates."""
@@ -240,7 +254,9 @@ class Observations:
 
 def _as_labelled(value: Any) -> Any:
     """Any table as a pandas or xarray object, in a list too."""
-    return [native(item) for item in value] if isinstance(value, list) else native(value)
+    if isinstance(value, list):
+        return [item if isinstance(item, list) else _as_labelled(item) for item in value]
+    return netcdf_array(value) if is_netcdf(value) else native(value)
 
 
 def _own_copy(value: Any) -> Any:
@@ -254,7 +270,7 @@ def _own_copy(value: Any) -> Any:
 def _one_row_each(controls: Controls, count: int) -> Controls:
     shape = controls.values.shape
     if shape[0] != count:
-        hint = "; transpose it" if shape[1] == count else ""
+        hint = "; transpose it" if shape[1] == count else "; for one map, pass y[None]" * (shape[0] == 1)
         raise InputError(f"x must have one row for each experiment ({count}), but has shape {shape}{hint}")
     return controls
 

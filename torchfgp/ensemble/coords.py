@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,22 @@ def read_coords(coords: Any, shape: tuple[int, ...], device: Device = None) -> T
     return points.reshape(size, -1).clone()
 
 
-def named_axes(coords: Any) -> list[Axis] | None:
-    """The coordinates in a mapping, a frame, a series, an index, an xarray object or a tuple of them; else None."""
+def named_axes(coords: Any, fitted: Sequence[Axis] = ()) -> list[Axis] | None:
+    """The coordinates in a mapping, a frame, a series, an index, an xarray object or a tuple of them; else None.
+
+    Data that lie along the `fitted` axes stand for their own coordinates.
+    """
     coords = native(coords)
-    if is_dataset(coords) or (is_xarray(coords) and _is_field(coords)):
+    if is_dataset(coords) or (is_xarray(coords) and _is_field(coords, fitted)):
         return [axis for axis in axes_of(coords) if axis.dims]
     if isinstance(coords, Mapping):
         return [_axis(value, str(key)) for key, value in coords.items()]
     if is_index(coords) and coords.nlevels > 1:
         coords = coords.to_frame(index=False)
+    if is_xarray(coords) and coords.ndim > 1:  # a row for each point
+        if coords.ndim > 2 or coords.dims[1] not in coords.indexes:
+            return None
+        coords = coords.to_pandas()
     if is_pandas(coords) and coords.ndim == 2:
         return None if column_names(coords) is None else [Axis.read(key, ("point",), coords[key]) for key in coords]
     parts = list(coords) if isinstance(coords, tuple | list) else [coords]
@@ -58,11 +65,12 @@ def named_axes(coords: Any) -> list[Axis] | None:
     return None
 
 
-def _is_field(array: Any) -> bool:
-    """Whether a `DataArray` is data on a grid, rather than a coordinate itself."""
-    if array.name in array.coords or not array.indexes:
+def _is_field(array: Any, fitted: Sequence[Axis]) -> bool:
+    """Whether a `DataArray` is data on a grid, rather than coordinates itself."""
+    if array.name in array.coords or find_axis(str(array.name), fitted):
         return False
-    return all(dim in array.indexes and array.indexes[dim].dtype.kind in "fmM" for dim in array.dims)
+    on_grid = all(dim in array.indexes and array.indexes[dim].dtype.kind in "fiumM" for dim in array.dims)
+    return any(find_axis(str(key), fitted) for key in array.coords) or (on_grid and array.ndim > 1 and bool(fitted))
 
 
 def _is_labelled_axis(part: Any) -> bool:
@@ -141,12 +149,12 @@ def wanted_points(coords: Any, fitted: Labels, device: Device) -> tuple[Tensor, 
 
     Coordinates by name span a grid, in which those that are left out keep the fitted values.
     """
-    axes = named_axes(coords)
+    axes = named_axes(coords, fitted.domain)
     if axes is None:
         return _bare_points(coords, fitted, device)
     if not any(own.named for own in fitted.domain) and len(axes) == len(fitted.domain):
         partners: list[Axis | None] = list(axes) if len(axes) == 1 else _by_values(axes, fitted)
-    elif len(axes) == len(fitted.domain) == 1 and not axes[0].named:
+    elif len(axes) == len(fitted.domain) == 1 and not isinstance(coords, Mapping):  # there is nothing to mistake it for
         partners = [axes[0]]
     else:
         partners = [find_axis(own.name, axes) for own in fitted.domain]

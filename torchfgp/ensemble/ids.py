@@ -43,7 +43,7 @@ def index_ids(index: Any) -> RunIds:
         values = values.astype(np.int64)
     if values.dtype.kind not in "iuf":
         return RunIds(np.array([as_text(value) for value in index], dtype=object))
-    return RunIds(values, declared=index.name is not None)
+    return RunIds(values, declared=index.name is not None and values.dtype.kind != "f")
 
 
 def as_text(value: object) -> str:
@@ -108,6 +108,8 @@ def pair_rows(
     repeated = _repeated(wanted, wanted_keys, names[0]) or _repeated(given, given_keys, names[1])
     strangers = sorted(set(range(len(given_keys))) - set(rows.tolist()))
     if not repeated and not strangers and ((absent and declared) or (rows >= 0).all()):
+        _warn_if_only_counted(wanted, given, names)
+        _warn_if_only_counted(given, wanted, names[::-1])
         return rows
     problem = repeated or _unshared(wanted, given, rows, strangers, names)
     only_renumbered = (rows < 0).all() or (_in_order(wanted) and _in_order(given) and _offset(wanted_keys, given_keys))
@@ -115,6 +117,16 @@ def pair_rows(
         warn(f"{problem}, so rows are paired by position; give both the same run ids", DataWarning)
         return None
     raise InputError(f"{problem}; give both the same run ids, or pass plain arrays to pair rows by position")
+
+
+def _warn_if_only_counted(ids: RunIds, other: RunIds, names: tuple[str, ...]) -> None:
+    """Ids 0, 1, 2 may have been given to results in the order of a shuffled frame, which keeps its old row numbers."""
+    if not other.declared and RunIds(ids.values, declared=False).only_count:
+        warn(
+            f"the shuffled index of {names[1]} is taken to hold the run ids of {names[0]}; name that index if it does, "
+            "and reset it to pair rows by position",
+            DataWarning,
+        )
 
 
 def _repeated(ids: RunIds, keys: list[Any], name: str) -> str | None:

@@ -13,12 +13,12 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, column_names
 from torchfgp._frames import is_dataset, is_pandas, is_xarray, native
 from torchfgp._names import folded, header_points, is_axis_name, is_id_name, split_unit
 from torchfgp._support import listing, optional_import
+from torchfgp.ensemble.decoding import decoded, is_netcdf, netcdf_array, unpacked, valid_values
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.labels import Axis, Labels
-from torchfgp.ensemble.tables import with_id_index
+from torchfgp.ensemble.tables import run_index, with_id_index
 from torchfgp.errors import InputError
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 SPACE_NAMES = ("x", "y", "z", "lat", "lon", "latitude", "longitude", "depth", "height")
 
 
@@ -61,32 +61,6 @@ class Reordered:
         if len(rising):
             block[rows >= 0] = as_numpy(as_tensor(self.source[rising], "y"))[order]
         return block
-
-
-@dataclass(frozen=True, eq=False)
-class _Unpacked:
-    """An HDF5 or Zarr array that is decoded by its CF attributes, a slice at a time."""
-
-    source: Any
-    attrs: dict[str, Any]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.source.shape)
-
-    def __getitem__(self, part: Any) -> np.ndarray:
-        xarray = optional_import("xarray", extra="files", purpose="an array with a scale factor or a fill value")
-        return decoded(xarray.DataArray(np.asarray(self.source[part]), attrs=self.attrs)).values
-
-
-def decoded(array: Any) -> Any:
-    """A `DataArray` without any packing or fill values that xarray was told to leave in."""
-    if not any(key in part.attrs for key in _PACKING for part in (array, *array.coords.values())):
-        return array
-    import xarray as xr
-
-    dataset = xr.decode_cf(array.to_dataset(name="values").copy(), decode_times=False, decode_timedelta=False)
-    return dataset["values"].rename(array.name)
 
 
 def as_data_array(y: Any, name: str) -> Any:
@@ -150,6 +124,12 @@ def read_labelled(
     """
     if isinstance(y, LabelledRuns):
         return y
+    if is_netcdf(y):
+        blank = netcdf_array(y, np.broadcast_to(np.nan, y.shape))
+        found = _from_xarray(blank, runs, name, run_dimension, known)
+        if found.labels is not None and tuple(found.labels.sizes) == y.dimensions[1:]:
+            return dataclasses.replace(found, source=y)  # its runs come first, so it can stay on disk
+        y = netcdf_array(y)
     y = _joined(native(from_columns(y, name)), name)
     if is_pandas(y):
         y = _unstacked(y, runs, name)
@@ -159,9 +139,7 @@ def read_labelled(
         return _from_pandas(y, runs, name, known)
     if not (hasattr(y, "shape") and hasattr(y, "dtype") and hasattr(y, "__getitem__")):
         return LabelledRuns(as_tensor(y, name))
-    attrs = getattr(y, "attrs", {})
-    packing = {key: attrs[key] for key in _PACKING if key in attrs and not isinstance(attrs[key], str)}
-    return LabelledRuns(_Unpacked(y, packing) if packing else y)
+    return LabelledRuns(unpacked(y))
 
 
 def from_columns(y: Any, name: str) -> Any:
@@ -269,7 +247,8 @@ def _from_xarray(y: Any, runs: int, name: str, run_dimension: str | None, known:
         labels = dataclasses.replace(labels, named=False)
     words = [axis for axis in own if axis.words is not None and axis.name in sizes]
     names = words[0].shown().tolist() if len(sizes) == 1 and words else None
-    return LabelledRuns(array.variable, _run_ids(array, run), names, labels)
+    index = run_index(array, run)
+    return LabelledRuns(valid_values(array), None if index is None else index_ids(index), names, labels)
 
 
 def _shared_by_runs(axes: list[Axis], run: str, name: str) -> list[Axis]:
@@ -285,14 +264,3 @@ def _shared_by_runs(axes: list[Axis], run: str, name: str) -> list[Axis]:
         dims = tuple(dim for dim in axis.dims if dim != run)
         shared.append(dataclasses.replace(axis, dims=dims, values=first.squeeze(axis.dims.index(run))))
     return shared
-
-
-def _run_ids(array: Any, run: str) -> RunIds | None:
-    """From the coordinate of the runs' dimension, or else from one along it with the usual name of an id."""
-    if run in array.indexes:
-        index = array.indexes[run]
-        return index_ids(index.rename(None) if run in ("index", "dim_0") and index.nlevels == 1 else index)
-    for key, part in array.coords.items():
-        if part.dims == (run,) and is_id_name(key):
-            return index_ids(part.to_index().rename(key))
-    return None

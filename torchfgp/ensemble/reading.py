@@ -23,7 +23,8 @@ from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labelled import LabelledRuns, Reordered, as_data_array, read_labelled
 from torchfgp.ensemble.labels import Axis, Labels
 from torchfgp.ensemble.outputs import OutputSpace
-from torchfgp.ensemble.runs import Ensemble, Moments, Runs, require_rows, survey, warn_of_failures
+from torchfgp.ensemble.runs import Ensemble, Runs, require_rows
+from torchfgp.ensemble.survey import Moments, survey, warn_of_failures
 from torchfgp.ensemble.tables import Design, Keys, read_table
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import DataWarning, InputError
@@ -237,7 +238,7 @@ def _in_fitted_order(
         return values
     columns = np.flatnonzero(index >= 0)
     ordered = values.new_full((runs, size), math.nan)
-    ordered[:, index[columns].tolist()] = values[:, columns.tolist()]
+    ordered[:, torch.from_numpy(index[columns])] = values[:, torch.from_numpy(columns)]
     return ordered
 
 
@@ -279,9 +280,9 @@ def _with_noise(
         return data
     values = _noise_by_row(native(sd), y, of_x, outputs)
     if order is not None:
-        values = values[np.maximum(order, 0).tolist()]
+        values = values[torch.from_numpy(np.maximum(order, 0))]
     rows = np.delete(np.arange(len(values)), data.failed_rows)
-    values = values[rows.tolist()].to(data.x.device)
+    values = values[torch.from_numpy(rows)].to(data.x.device)
     bad = ~(values.isfinite() & (values >= 0))
     if bad.any() and values.shape[1] > 1:
         bad &= ~dataclasses.replace(data.y, transform=None, mask=None).whole().isnan()

@@ -1,4 +1,4 @@
-"""An ensemble once it is read: its moments and failed runs, what an emulator remembers of it, and its repeats."""
+"""An ensemble once it is read, what an emulator remembers of it, and its repeats."""
 
 import dataclasses
 import math
@@ -18,20 +18,15 @@ from torchfgp.ensemble.ids import name_rows
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labels import Labels
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.survey import Moments, survey, warn_of_failures
 from torchfgp.ensemble.tables import read_design
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import DataWarning, InputError
 
 KEPT_VALUES = 2**24  # an emulator remembers this many output values, for validation, plots and refits
 _FEWEST_KEPT = 64  # runs, however wide they are
-
-
-class Moments(NamedTuple):
-    """Statistics (D,) of each output over the runs that have it."""
-
-    runs: Tensor
-    mean: Tensor
-    variance: Tensor
+_MOST_CONTRASTS = 400
+_ROUNDING = 1e-9  # repeats that differ by less than this share of the largest run agree
 
 
 class Ensemble(NamedTuple):
@@ -192,51 +187,6 @@ def require_rows(design: tuple[int, ...], shape: tuple[int, ...]) -> None:
         raise InputError(f"y has shape {shape}, so its runs have no outputs; give at least one")
 
 
-def survey(rows: Rows, transform: Transform | None, ids: list[str] | None) -> tuple[Moments, np.ndarray]:
-    """Check outputs in one pass. Returns their moments once transformed, and how many (N,) each run lacks."""
-    blocks = rows.map(_describe, transform)
-    moments, missing, bad = next(blocks)
-    flags = [(missing, bad)]
-    for more, missing, bad in blocks:
-        moments = _pooled(moments, more)
-        flags.append((missing, bad))
-    missing, bad = (np.concatenate(part) for part in zip(*flags, strict=True))
-    if bad.any() or not moments.variance.isfinite().all():
-        cause = "are infinite or huge" if transform is None else "are infinite, or outside the transform's domain"
-        where = name_rows(np.flatnonzero(bad).tolist(), ids)
-        raise InputError(f"y has values that {cause}, in {where}; correct them, or mark failures with NaN")
-    return moments, missing
-
-
-def warn_of_failures(rows: list[int], ids: list[str] | None) -> None:
-    """Name the runs that gave no output, if there are any."""
-    if rows:
-        warn(f"{len(rows)} run(s) are all NaN in y and are left out: {name_rows(rows, ids)}", DataWarning)
-
-
-def _describe(raw: Tensor, transform: Transform | None) -> tuple[Moments, np.ndarray, np.ndarray]:
-    """A block's moments, each run's count of missing outputs, and whether it has unusable ones."""
-    block = raw if transform is None else transform.forward(raw)
-    shifted = block - block[0]  # so that a constant output has exactly its value as mean, and no variance
-    shift = shifted.mean(0)
-    if shift.isfinite().all():
-        variance, count = shifted.sub_(shift).square_().mean(0), torch.full_like(shift, len(block))
-        return Moments(count, block[0] + shift, variance), np.zeros(len(block), int), np.zeros(len(block), bool)
-    seen = block.isfinite()
-    origin = block.gather(0, seen.byte().argmax(0, keepdim=True))[0].nan_to_num(0, 0, 0)
-    count, shifted = seen.sum(0).double(), torch.where(seen, block - origin, 0)
-    shift = shifted.sum(0) / count.clamp_min(1)
-    variance = ((shifted - shift) * seen).square().sum(0) / count.clamp_min(1)
-    absent = raw.isnan()
-    return Moments(count, origin + shift, variance), as_numpy(absent.sum(1)), as_numpy((~seen & ~absent).any(1))
-
-
-def _pooled(a: Moments, b: Moments) -> Moments:
-    share, gap = b.runs / (a.runs + b.runs).clamp_min(1), b.mean - a.mean
-    variance = (1 - share) * a.variance + share * b.variance + share * (1 - share) * gap.square()
-    return Moments(a.runs + b.runs, a.mean + share * gap, variance)
-
-
 def distinct(unit: Tensor) -> tuple[Tensor, Tensor]:
     """The first row (n,) of each distinct run among (N, d), in order, and which of those each run is (N,)."""
     points = as_numpy(unit) + 0.0  # adding zero removes the sign of -0.0
@@ -259,9 +209,8 @@ def merge(weights: Tensor, site: Tensor, counts: Tensor | None = None) -> tuple[
         return weights, counts
     counts = weights.new_ones(len(weights)) if counts is None else counts
     totals = weights.new_zeros(sites).index_add_(0, site, counts)
-    return weights.new_zeros(sites, weights.shape[1]).index_add_(0, site, weights * counts[:, None]) / totals[
-        :, None
-    ], totals
+    sums = weights.new_zeros(sites, weights.shape[1]).index_add_(0, site, weights * counts[:, None])
+    return sums / totals[:, None], totals
 
 
 def contrasts(
@@ -277,9 +226,9 @@ def contrasts(
     rows = (counts[site] > 1).nonzero()[:, 0]
     repeats = counts[site[rows], None]
     noise = (weights[rows] - averages[site[rows]]) * (repeats / (repeats - 1)).sqrt()
-    differ = noise.norm(dim=1) > 1e-9 * averages.norm(dim=1).max().clamp_min(1e-300)
+    differ = noise.norm(dim=1) > _ROUNDING * averages.norm(dim=1).max().clamp_min(1e-300)
     if not differ.any():
         return None
     message = f"{int(differ.sum())} runs share their inputs with others but have different outputs; they are averaged"
     warn(f"{message}, and {outcome}", DataWarning)
-    return noise[:: -(-len(noise) // 400)]
+    return noise[:: math.ceil(len(noise) / _MOST_CONTRASTS)]

@@ -18,6 +18,8 @@ from torchfgp.ensemble.levels import Levels, as_number, plain_label
 from torchfgp.errors import DataWarning, InputError
 
 Keys = Sequence[str | int] | str | int | None  # some inputs, by name or position
+_VAGUE_ID_NAMES = ("no", "nr", "num", "number")
+_FEWEST_NAMES = 5  # so many runs, each with a text of its own, are named by it
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,8 +118,8 @@ def _from_xarray(x: Any, name: str, wanted: Sequence[str] | None) -> Any:
     if x.ndim == 2 and _lists_inputs(x, x.dims[0], wanted) > _lists_inputs(x, x.dims[1], wanted):
         x = x.T
     table = x.to_pandas().copy()
-    if x.dims[0] not in x.indexes:
-        table.index = pd.RangeIndex(len(table))
+    index = run_index(x, x.dims[0])
+    table.index = pd.RangeIndex(len(table)) if index is None else index
     if x.ndim == 2:
         table.columns = [as_text(column) for column in table] if _is_text(table.columns) else range(x.shape[1])
     table.attrs = {"run_dimension": str(x.dims[0])}
@@ -147,12 +149,21 @@ def _from_dataset(x: Any, name: str, wanted: Sequence[str] | None) -> Any:
 
     sizes = {dimension: x.sizes[dimension] for dimension in dimensions}
     columns = {str(key): x[key].variable.set_dims(sizes).values.reshape(-1) for key in chosen}
-    has_ids = len(dimensions) == 1 and dimensions[0] in x.indexes
-    table = pd.DataFrame(columns, index=x.indexes[dimensions[0]] if has_ids else None)
+    table = pd.DataFrame(columns, index=run_index(x, dimensions[0]) if len(dimensions) == 1 else None)
     table.attrs = {"units": {str(key): x[key].attrs.get("units") for key in chosen}}
     if len(dimensions) == 1:
         table.attrs["run_dimension"] = str(dimensions[0])
     return table
+
+
+def run_index(array: Any, dim: str) -> Any:
+    """The ids along a dimension of an xarray object: its coordinate, or one with the usual name of an id, or None."""
+    if dim in array.indexes:
+        index = array.indexes[dim]
+        came_from_pandas = dim in ("index", "dim_0") and index.nlevels == 1
+        return index.rename(None) if came_from_pandas else index
+    named = [key for key, part in array.coords.items() if part.dims == (dim,) and is_id_name(key)]
+    return array[named[0]].to_index().rename(named[0]) if named else None
 
 
 def with_id_index(frame: Any, keep: Sequence[str] = ()) -> Any:
@@ -177,7 +188,11 @@ def with_id_index(frame: Any, keep: Sequence[str] = ()) -> Any:
 def _could_be_ids(column: Any) -> bool:
     if not column.is_unique or column.isna().any() or column.dtype.kind == "b":
         return False
-    return column.dtype.kind != "f" or bool((column % 1 == 0).all())
+    if column.dtype.kind not in "fiu" or column.empty:
+        return True
+    may_be_a_quantity = folded(column.name) in _VAGUE_ID_NAMES
+    counts = column.max() - column.min() < 2 * len(column)
+    return bool((column % 1 == 0).all() and (counts or not may_be_a_quantity))
 
 
 def match_columns(table: Any, names: list[str] | None, argument: str) -> Any:
@@ -233,6 +248,13 @@ def read_table(
         find_levels(frame.iloc[:, position], f"column {label!r} of {name}", position in declared)
         for position, label in enumerate(labels)
     ]
+    for position, own in enumerate(levels):
+        names_runs = own is not None and len(frame) >= _FEWEST_NAMES and frame.iloc[:, position].is_unique
+        if names_runs and position not in declared:
+            raise InputError(
+                f"column {labels[position]!r} of {name} is different in every run, so nothing can be learnt of its "
+                "levels; if it names the runs, make it the index or call it 'run', and else drop it"
+            )
     ids = index_ids(frame.index)
     values = encode(frame, levels, labels, name, device)
     require_complete(values, name, ids)

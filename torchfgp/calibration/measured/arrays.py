@@ -97,6 +97,8 @@ def read_values(y: Any, x: Any, coords: Any, missing: float | None) -> tuple[np.
         if values.ndim == 1:
             one_each = x is not None and coords is None and len(read_control_table(x, None).values) == len(values)
             values = values if one_each else values[None]
+        elif _are_axes_of(coords, values.shape):
+            values = values[None]
         lengths = [math.prod(values.shape[1:])] * len(values)
     if missing is not None:
         values = as_numpy(without_code(torch.from_numpy(values), missing))
@@ -106,6 +108,14 @@ def read_values(y: Any, x: Any, coords: Any, missing: float | None) -> tuple[np.
         rows_at_fault = np.isinf(values).reshape(len(values), -1).any(1).nonzero()[0].tolist()
         raise InputError(f"y has infinite values in experiment(s) {listing(rows_at_fault)}; mark a gap with NaN")
     return values, lengths
+
+
+def _are_axes_of(coords: Any, shape: tuple[int, ...]) -> bool:
+    """Whether `coords` has an axis for each dimension of one map, and not the points of each of its rows."""
+    if not _is_nested(coords) or any(np.ndim(item) != 1 for item in coords):
+        return False
+    lengths = tuple(len(item) for item in coords)
+    return lengths == shape and lengths != (math.prod(shape[1:]),) * shape[0]
 
 
 def read_coords(coords: Any, layout: Layout) -> np.ndarray:

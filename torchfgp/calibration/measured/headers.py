@@ -21,7 +21,7 @@ _SPREAD_FORMS = [
         rf"(?:{_SPREAD})(?:[ .-]| of |(?=\d))(?P<stem>.+)",
     )
 ]
-_REPLICATE = re.compile(r"(?P<stem>.*?)(?:[ .#-]*\d+|[ .-][a-z])?")
+_REPLICATE = re.compile(r"(?P<stem>.*?)(?:[ .#-]*\d+|[ .-][a-zA-Z])?")
 _EXPERIMENT = re.compile(
     r"(?:rep|repl|replicate|replica|repeat|shot|test|exp|expt|specimen|batch)[ .-]?(?:id|no\.?|#)?"
 )
@@ -73,5 +73,5 @@ def pair_spreads(values: Sequence[str], spreads: dict[str, Spread]) -> list[str]
 
 def are_replicates(headers: Sequence[str]) -> bool:
     """Whether headers differ only in a closing number or letter, as "rep1" and "rep2" or "shot A" and "shot B" do."""
-    stems = {found["stem"] for header in headers if (found := _REPLICATE.fullmatch(bare(header)))}
-    return len(stems) == 1
+    names = [split_unit(header)[0].replace("_", " ") for header in headers]
+    return len({found["stem"] for name in names if (found := _REPLICATE.fullmatch(name))}) == 1

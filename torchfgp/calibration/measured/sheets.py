@@ -12,6 +12,7 @@ from torchfgp._names import header_points, is_axis_name, positions, split_unit
 from torchfgp._support import warn
 from torchfgp.calibration.measured.headers import is_experiment_name, pair_spreads, read_spread
 from torchfgp.ensemble.alignment import axis_key, find_axis, shares_words, snapped
+from torchfgp.ensemble.decoding import valid_values
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labelled import SPACE_NAMES, as_data_array, axes_of, quantity
@@ -22,6 +23,17 @@ from torchfgp.ensemble.units import conversion
 from torchfgp.errors import DataWarning, InputError
 
 ROW, COLUMN = "(row)", "(column)"
+
+
+class Given(NamedTuple):
+    """The arguments of `Observations`."""
+
+    y: Any
+    x: Any
+    coords: Any
+    sd: Any
+    covariance: Any
+    blocks: Any
 
 
 class Along(NamedTuple):
@@ -92,7 +104,6 @@ def table_sheet(table: Any, inputs: InputSpace, outputs: OutputSpace) -> Sheet:
     words = output_words(outputs)
     headers = [str(header) for header in frame.columns]
     sheet = Sheet(np.zeros(0), {ROW: len(frame)}, [], [])
-    _read_index(frame.index, sheet, inputs, outputs)
     control_of = _controls_among(headers, inputs, outputs.all_labels, words)
     numbers = []
     for position, header in enumerate(headers):
@@ -109,7 +120,9 @@ def table_sheet(table: Any, inputs: InputSpace, outputs: OutputSpace) -> Sheet:
         raise InputError(f"y has no column of measured values among {headers}; add one, or rename it")
     sheet.values = as_numpy(as_tensor(frame.iloc[:, numbers], "y", CPU))
     sheet.sizes[COLUMN] = len(numbers)
-    return _split_noise(sheet, words)
+    sheet = _split_noise(sheet, words)
+    _read_index(frame.index, sheet, inputs, outputs)
+    return sheet
 
 
 def _controls_among(headers: list[str], inputs: InputSpace, fitted: Labels, words: list[str]) -> dict[str, str]:
@@ -131,23 +144,37 @@ def _controls_among(headers: list[str], inputs: InputSpace, fitted: Labels, word
 def _read_index(index: Any, sheet: Sheet, inputs: InputSpace, outputs: OutputSpace) -> None:
     """An index may hold control inputs, coordinates, the names of outputs or ids."""
     fitted = outputs.all_labels
+    is_wide = _has_experiment_rows(sheet, outputs)
+    has_axes = bool(sheet.axes)
     for level, name in enumerate(index.names):
         values = index.get_level_values(level)
-        column = None if name is None or find_axis(str(name), fitted.domain) else find_header(str(name), inputs.labels)
+        is_coordinate = name is not None and find_axis(str(name), fitted.domain) is not None
+        column = None if name is None or is_coordinate else find_header(str(name), inputs.labels)
         if column is not None:
             sheet.controls[inputs.labels[column]] = Along((ROW,), np.asarray(values))
+        elif (is_wide and not is_coordinate) or (name is None and has_axes and values.dtype.kind in "iuf"):
+            continue
         elif name is None and values.dtype.kind in "iu":
             sheet.axes += _whole_number_axis(values, fitted)
         elif name is None or not _read_label(str(name), values, None, sheet, outputs, is_index=True):
             sheet.axes += _index_axis(name, values, outputs)
-    if index.nlevels == 1:
+    if index.nlevels == 1 and (ROW not in sheet.ids or index_ids(index).declared):
         sheet.ids[ROW] = index_ids(index)
+
+
+def _has_experiment_rows(sheet: Sheet, outputs: OutputSpace) -> bool:
+    """Whether the columns say where the values lie, so that the index only labels experiments."""
+    if not outputs.shape or len(sheet.headers) == len(outputs.mean):
+        return True
+    if all(find_header(header, outputs.names or []) is not None for header in sheet.headers):
+        return True
+    return len(outputs.all_labels.domain) == 1 and header_points(sheet.headers) is not None
 
 
 def _index_axis(name: object, values: Any, outputs: OutputSpace) -> list[Axis]:
     axis = Axis.read(name, (ROW,), values)
     if axis.words is None:
-        return [axis] if outputs.shape or axis.named else []
+        return [axis]
     if any(find_header(word, output_words(outputs)) is not None for word in axis.words):
         return [axis]
     points = header_points(axis.words) if outputs.coords is not None and len(axis.words) == len(values) else None
@@ -225,7 +252,7 @@ def field_sheet(y: Any, inputs: InputSpace, outputs: OutputSpace) -> Sheet:
     headers = [str(word) for word in array.indexes["variable"]] if has_variables else [name or "value"]
     array = array.transpose(..., "variable").drop_vars("variable") if has_variables else array
     sizes = {str(dim): size for dim, size in array.sizes.items() if not (has_variables and dim == "variable")}
-    values = as_numpy(as_tensor(array, "y", CPU)).reshape(*sizes.values(), len(headers))
+    values = as_numpy(as_tensor(valid_values(array)[...], "y", CPU)).reshape(*sizes.values(), len(headers))
     sheet = Sheet(values, sizes | {COLUMN: len(headers)}, headers, [units.get(header) or unit for header in headers])
     coordinates = [str(key) for key, part in array.coords.items() if set(part.dims) <= set(sizes)]
     controls = _controls_among([*coordinates, ""], inputs, fitted, words)
