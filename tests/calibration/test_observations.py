@@ -62,8 +62,9 @@ def test_fields_and_scalars(linear):
     for basis in ("gp", "bspline", "linear", np.ones((1, 3, 4))):
         scattered = fgp.Observations(Y[0, :5], coords=np.random.default_rng(0).random((5, 2)))
         assert np.isfinite(value(field, scattered, discrepancy=basis).expected)
+    assert value(field, fgp.Observations(y[0])) == expected
     with pytest.raises(InputError, match=r"y\[None\]"):
-        Problem(field, fgp.Observations(y[0]))
+        fgp.Observations(y[0], x=[[0.5]])
 
     scalar, x = linear((1, 1), shape=(), coords=None), np.linspace(0, 1, 12)
     vector, column = fgp.Observations(Y[0], x, sd=1 + x), fgp.Observations(Y[:1].T, x[:, None], sd=1 + x[:, None])
@@ -133,7 +134,7 @@ def test_bad_problems(linear, observed, options, message):
 def test_wrong_kinds_of_argument(linear):
     with pytest.raises(InputError, match="Observations"):
         fgp.calibrate(linear(), Y)
-    with pytest.raises(InputError, match="fitted Emulator"):
+    with pytest.raises(InputError, match="fitted emulator"):
         fgp.calibrate(Y, fgp.Observations(Y))
     with pytest.raises(NotFittedError):
         fgp.calibrate(fgp.Emulator(), fgp.Observations(Y))

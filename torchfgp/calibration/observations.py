@@ -239,6 +239,8 @@ class Observations:
         return f"Observations({len(self)} experiment(s), {int(self.y.isfinite().sum())} values, {noise} noise)"
 
     def _state(self) -> dict[str, Any]:
+        if self._labelled is not None:
+            raise InputError("labelled measurements can be saved once they are read; use matched_to(emulator)")
         return {name: getattr(self, name) for name in (*self._FIELDS, "x_levels")}
 
     @classmethod
