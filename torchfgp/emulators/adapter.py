@@ -117,10 +117,10 @@ class Adapter(BaseEmulator):
 
     def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
         """Call the model at inputs (queries, inputs). At other `coords` its outputs are interpolated."""
-        points = self.inputs_.read(x).detach()
+        points, ids = self.inputs_.read_with_ids(x)
         self.inputs_.warn_outside(points, "x", "check the units, or widen the bounds")
-        mean, variance = self.moments(as_numpy(points))
-        return independent_prediction(self.outputs_, torch.from_numpy(mean), torch.from_numpy(variance), coords)
+        mean, variance = map(torch.from_numpy, self.moments(as_numpy(points)))
+        return independent_prediction(self.outputs_, mean, variance, coords, inputs=self.inputs_, x=points, ids=ids)
 
     def moments(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances (Q, D) at unchecked inputs (Q, d) in the user's units; NaN where the model fails."""
@@ -205,8 +205,7 @@ def as_emulator(
     if isinstance(model, BaseEmulator):
         if any(option is not None for option in (bounds, coords, output_names, error_sd)):
             raise InputError(f"a {type(model).__name__} knows its own inputs and outputs; give as_emulator no options")
-        _ = model.inputs_  # says so if it is not fitted
-        return model
+        return model.require_fitted()
     if needs_bounds(model) and bounds is None:
         raise InputError(
             f"the inputs of this {type(model).__name__} are not known; pass "

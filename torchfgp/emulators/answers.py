@@ -52,7 +52,7 @@ def read_answer(answer: Any, runs: int, title: str) -> tuple[np.ndarray, np.ndar
 
 
 def independent_prediction(
-    outputs: OutputSpace, mean: Tensor, variance: Tensor, coords: ArrayLike | None = None
+    outputs: OutputSpace, mean: Tensor, variance: Tensor, coords: ArrayLike | None, **labels: Any
 ) -> Prediction:
     """Independent normal outputs with moments (Q, D), which are interpolated to any other `coords`."""
     if coords is not None:
@@ -61,4 +61,4 @@ def independent_prediction(
         outputs = outputs.at(coords)
     no_weights = mean.new_zeros(len(mean), 0)
     no_basis = mean.new_zeros(len(mean), 0, mean.shape[1])
-    return Prediction(outputs, no_weights, no_weights, local=(mean, no_basis, variance))
+    return Prediction(outputs, no_weights, no_weights, local=(mean, no_basis, variance), **labels)

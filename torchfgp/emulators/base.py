@@ -15,7 +15,7 @@ from torchfgp._checks import as_numpy
 from torchfgp._support import did_you_mean
 from torchfgp._types import ArrayLike, FilePath
 from torchfgp.emulators.answers import independent_prediction, read_answer
-from torchfgp.emulators.evidence import FOLDS, describe, folds_in_words, nan_variance, score_by_refits
+from torchfgp.emulators.evidence import FOLDS, describe, folds_in_words, nan_variance, refitting, score_by_refits
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.emulators.summary import Summary
 from torchfgp.ensemble.design import design_of
@@ -34,8 +34,8 @@ _MEANINGS: dict[Ability, str] = {
     "gaussian_process": "a single Gaussian process for each weight",
     "sites": "a surrogate at each measured site",
 }
-_FARTHEST = 1e4  # in widths of the design; a kernel could overflow beyond it
 _NOT_SAVED = ("device", "executor")  # they belong to the machine, not to the model
+_READING = (*_NOT_SAVED, "categorical", "integer", "missing", "transform")
 
 
 class BaseEmulator:
@@ -48,7 +48,7 @@ class BaseEmulator:
     - `_predict(x)` returns the means (queries, D) and their standard deviations.
 
     It inherits the reading of labelled data, `summary`, `update` and, with `register`, `save`. Arguments named
-    `transform` and `missing` act as they do in `Emulator`.
+    `categorical`, `integer`, `missing` and `transform` act as they do in `Emulator`.
 
     Attributes:
         abilities: What the class offers beyond `predict`. "ensemble": it was fitted to one table of runs. "weights":
@@ -89,7 +89,8 @@ class BaseEmulator:
 
     def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
         """Predict at inputs (queries, inputs), on the fitted grid or at other `coords`."""
-        points = self._queries(x).detach()
+        labels = self._queries(x)[1]
+        points = labels["x"].detach()
         size = len(self.outputs_.mean)
         mean = variance = np.zeros((0, size))
         if len(points):
@@ -99,7 +100,7 @@ class BaseEmulator:
                 raise InputError(f"{title} must return means ({len(points)}, {size}) and their standard deviations")
             variance = stated
         mean, variance = (points.new_tensor(part).reshape(len(points), size) for part in (mean, variance))
-        return independent_prediction(self.outputs_, mean, variance, coords)
+        return independent_prediction(self.outputs_, mean, variance, coords, **labels)
 
     def update(self, x: ArrayLike, y: ArrayLike) -> Self:
         """Add runs (runs, inputs) and their outputs, by fitting again to all the runs so far."""
@@ -109,6 +110,21 @@ class BaseEmulator:
         new = read_new_runs(self.inputs_, self.outputs_, x, y)
         every = self.runs_.joined(remember(new))
         return self._learn_from(read_remembered(self.inputs_, self.outputs_, every, **self._reading(_NOT_SAVED)))
+
+    def refitted(self, rows: ArrayLike) -> Self:
+        """A clone that is fitted to some rows of `runs_.y`, with this emulator's names, levels and axes."""
+        require_ability(self, "ensemble", "a refit")
+        runs = self.runs_
+        chosen = torch.as_tensor(rows, device=runs.y.device)
+        with refitting(f"on {len(runs.y[chosen])} runs"):
+            return self._refitted(
+                runs.x[runs.kept[chosen]], runs.y[chosen], None if runs.sd is None else runs.sd[chosen]
+            )
+
+    def require_fitted(self) -> Self:
+        """This emulator, or a `NotFittedError`."""
+        _ = self.inputs_
+        return self
 
     def summary(self) -> Summary:
         """The ensemble's size, and the error and coverage on runs that were held out of refits."""
@@ -145,7 +161,7 @@ class BaseEmulator:
     def _predict(self, x: np.ndarray) -> tuple[ArrayLike, ArrayLike]:
         raise UnsupportedError(f"a {type(self).__name__} cannot predict; a subclass must define _predict(x)")
 
-    def _reading(self, names: tuple[str, ...] = ("device", "executor", "missing", "transform")) -> dict[str, Any]:
+    def _reading(self, names: tuple[str, ...] = _READING) -> dict[str, Any]:
         """Those of this emulator's options that say how its runs are read."""
         return {name: value for name, value in self.settings().items() if name in names}
 
@@ -160,16 +176,12 @@ class BaseEmulator:
         vars(self).update(vars(fresh))
         return self
 
-    def _queries(self, x: ArrayLike) -> Tensor:
-        """Read queries (Q, d), and warn of those that no run is near."""
-        points = self.inputs_.read(x)
-        self.inputs_.place(points)
+    def _queries(self, x: ArrayLike) -> tuple[Tensor, dict[str, Any]]:
+        """Queries in the model's cube (Q, c), with a warning of any that no run is near, and `Prediction`'s labels."""
+        points, ids = self.inputs_.read_with_ids(x)
+        unit = self.inputs_.place(points)
         design_of(self.inputs_, self.runs_).warn_far(points, "x")
-        return points
-
-    def _unit_queries(self, x: ArrayLike) -> Tensor:
-        """The same in the model's cube (Q, c)."""
-        return self.inputs_.to_unit(self._queries(x)).clamp(-_FARTHEST, _FARTHEST)
+        return unit, {"inputs": self.inputs_, "x": points, "ids": ids}
 
     def _examples(self) -> Tensor:
         """Some outputs (K, D) of the simulator, in the user's units."""

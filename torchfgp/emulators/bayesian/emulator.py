@@ -34,6 +34,7 @@ from torchfgp.emulators.summary import Summary
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reading import require_code
 from torchfgp.ensemble.runs import Ensemble
+from torchfgp.ensemble.tables import Keys, as_keys
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import ConvergenceWarning, InputError
 from torchfgp.gp import Group, WeightModel, kernels
@@ -107,6 +108,8 @@ class BayesianEmulator(BaseEmulator):
         device: Where the work is done; by default where the data are.
         seed: Decides every random step.
         executor: A Dask `Client` or `concurrent.futures` executor, for blocks of outputs and of queries.
+        categorical: Inputs, by name or position, whose numbers are levels. Columns of text always are.
+        integer: Inputs that take only whole numbers.
         missing: A number, such as -9999, that stands for NaN in `y`.
 
     Attributes:
@@ -144,6 +147,8 @@ class BayesianEmulator(BaseEmulator):
         device: Device = None,
         seed: int = 0,
         executor: Executor | None = None,
+        categorical: Keys = None,
+        integer: Keys = None,
         missing: float | None = None,
     ) -> None:
         if not isinstance(basis, PCA | ThinPlate | None):
@@ -163,6 +168,8 @@ class BayesianEmulator(BaseEmulator):
         self.device = require_device(device)
         self.seed = require_count(seed, "seed", 0)
         self.executor = require_executor(executor)
+        self.categorical = None if categorical is None else as_keys(categorical)
+        self.integer = None if integer is None else as_keys(integer)
         self.missing = require_code(missing)
 
     @torch.inference_mode(False)
@@ -178,8 +185,9 @@ class BayesianEmulator(BaseEmulator):
 
     def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
         """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
-        moments = moments_in_blocks(self.model_, self._unit_queries(x), len(self.model_.members.groups), self.executor)
-        return Prediction(self.outputs_.at(coords), *moments)
+        unit, labels = self._queries(x)
+        moments = moments_in_blocks(self.model_, unit, len(self.model_.members.groups), self.executor)
+        return Prediction(self.outputs_.at(coords), *moments, **labels)
 
     def summary(self) -> Summary:
         """Each input's relevance, and the held-out error and coverage. Only repeated runs reveal noise to it."""

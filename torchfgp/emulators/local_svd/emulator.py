@@ -31,6 +31,7 @@ from torchfgp.emulators.prediction import Prediction
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.reading import require_code
 from torchfgp.ensemble.runs import Ensemble, Runs, contrasts, distinct, merge
+from torchfgp.ensemble.tables import Keys, as_keys
 from torchfgp.errors import DataWarning, InputError
 from torchfgp.gp import kernels
 from torchfgp.gp.solvers import greedy
@@ -116,6 +117,8 @@ class LocalSVDEmulator(BaseEmulator):
         seed: Picks the runs that estimate those effects.
         device: Where to compute; by default where the data are.
         executor: A Dask client or a `concurrent.futures` executor, over which blocks of queries are spread.
+        categorical: Inputs, by name or position, whose numbers are levels. Columns of text always are.
+        integer: Inputs that take only whole numbers.
         missing: A number, such as -9999, that stands for NaN in `y`.
 
     Example:
@@ -141,6 +144,8 @@ class LocalSVDEmulator(BaseEmulator):
         seed: int = 0,
         device: Device = None,
         executor: Executor | None = None,
+        categorical: Keys = None,
+        integer: Keys = None,
         missing: float | None = None,
     ) -> None:
         self.neighbors = require_count(neighbors, "neighbors", 2)
@@ -161,16 +166,18 @@ class LocalSVDEmulator(BaseEmulator):
         self.seed = require_count(seed, "seed", 0)
         self.device = require_device(device)
         self.executor = require_executor(executor)
+        self.categorical = None if categorical is None else as_keys(categorical)
+        self.integer = None if integer is None else as_keys(integer)
         self.missing = require_code(missing)
 
     def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
         """The normal predictive distribution (equation 9) at inputs (Q, d), on the fitted grid or at `coords`."""
-        unit = self._unit_queries(x).detach()
+        unit, labels = self._queries(x)
         fitted = self.outputs_
         outputs = fitted.at(coords)
         size = len(unit) * max(len(fitted.mean), len(outputs.mean))
         require_memory(16 * size, f"a basis for each of {len(unit):,} queries", "predict in blocks", unit.device)
-        mean, variance, basis, residual = self._in_blocks(_predict, unit)
+        mean, variance, basis, residual = self._in_blocks(_predict, unit.detach())
         if coords is not None:
             basis = dataclasses.replace(fitted, basis=basis.flatten(0, 1)).at(coords).basis.unflatten(0, mean.shape)
         residual = residual[:, None] + (outputs.residual_variance if outputs.residual_variance.any() else 0)
@@ -178,11 +185,12 @@ class LocalSVDEmulator(BaseEmulator):
             # Towards a constant output the basis fades already, so only the residual may fade with it.
             residual = residual * outputs.inflation
             outputs = dataclasses.replace(outputs, inflation=(outputs.inflation > 0).double())
-        return Prediction(outputs, mean, variance, local=(outputs.mean.expand(len(unit), -1), basis, residual))
+        local = outputs.mean.expand(len(unit), -1), basis, residual
+        return Prediction(outputs, mean, variance, local=local, **labels)
 
     def neighborhoods(self, x: ArrayLike) -> Neighborhoods:
         """The runs, the number of components and the scales that `predict` uses at inputs (Q, d)."""
-        rows, components, scales = self._in_blocks(_describe, self._unit_queries(x).detach())
+        rows, components, scales = self._in_blocks(_describe, self._queries(x)[0].detach())
         unused = torch.arange(scales.shape[1], device=rows.device) >= components[:, None]
         return Neighborhoods(self.local_runs_.rows[rows], components, scales.masked_fill(unused[..., None], math.nan))
 

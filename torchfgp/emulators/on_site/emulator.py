@@ -179,13 +179,14 @@ class OnSiteEmulator(BaseEmulator):
         With `neighbors`, each surrogate conditions on only that many of its runs, the nearest to the query.
         """
         neighbors = None if neighbors is None else require_count(neighbors, "neighbors", 3)
-        unit = self.inputs_.queries(theta, "theta")
+        points, ids = self.inputs_.read_with_ids(theta, "theta")
+        unit = self.inputs_.place(points, "theta")
         count = len(self.models_)
         if unit.requires_grad and torch.is_grad_enabled():
             mean, variance = self.moments(unit, range(count), neighbors)
         else:
             mean, variance = (unit.new_tensor(part) for part in self.moments(as_numpy(unit), range(count), neighbors))
-        return Prediction(self.outputs_, mean, variance)
+        return Prediction(self.outputs_, mean, variance, inputs=self.inputs_, x=points, ids=ids)
 
     @property
     def outputs_(self) -> OutputSpace:  # type: ignore[override]

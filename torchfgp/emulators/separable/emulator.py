@@ -23,6 +23,7 @@ from torchfgp.emulators.summary import Summary
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reading import read_ensemble, require_code
 from torchfgp.ensemble.runs import Ensemble
+from torchfgp.ensemble.tables import Keys, as_keys
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import InputError
 from torchfgp.gp import Group, WeightModel, kernels
@@ -58,6 +59,8 @@ class SeparableEmulator(BaseEmulator):
         device: Where the work is done; by default where the data are.
         seed: Decides the samples of runs and outputs that stand in for large ensembles during estimation.
         executor: A Dask `Client` or `concurrent.futures` executor, for blocks of outputs and of queries.
+        categorical: Inputs, by name or position, whose numbers are levels. Columns of text always are.
+        integer: Inputs that take only whole numbers.
         missing: A number, such as -9999, that stands for NaN in `y`.
 
     Attributes:
@@ -108,6 +111,8 @@ class SeparableEmulator(BaseEmulator):
         device: Device = None,
         seed: int = 0,
         executor: Executor | None = None,
+        categorical: Keys = None,
+        integer: Keys = None,
         missing: float | None = None,
     ) -> None:
         self.method = require_choice(method, "method", ("thin_plate", "tensor"))
@@ -132,6 +137,8 @@ class SeparableEmulator(BaseEmulator):
         self.device = require_device(device)
         self.seed = require_count(seed, "seed", 0)
         self.executor = require_executor(executor)
+        self.categorical = None if categorical is None else as_keys(categorical)
+        self.integer = None if integer is None else as_keys(integer)
         self.missing = require_code(missing)
 
     @property
@@ -160,8 +167,8 @@ class SeparableEmulator(BaseEmulator):
 
     def predict(self, x: ArrayLike, coords: ArrayLike | None = None) -> Prediction:
         """Predict at inputs `x` (Q, d), and at `coords` (N, q) within the simulated domain if given."""
-        unit = self._unit_queries(x)
-        return Prediction(self.outputs_.at(coords), *moments_in_blocks(self.model_, unit, 1, self.executor))
+        unit, labels = self._queries(x)
+        return Prediction(self.outputs_.at(coords), *moments_in_blocks(self.model_, unit, 1, self.executor), **labels)
 
     def summary(self) -> Summary:
         """Each input's relevance, and the held-out error and coverage. Only repeated runs reveal noise to it."""
