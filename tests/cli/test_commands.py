@@ -193,6 +193,7 @@ def test_the_demo_finds_the_truth_and_ends_in_a_report(run):
     assert run("demo --out demo").out.strip().endswith("report.html")
     summary = read_table("demo/summary.csv", columns=["mean", "sd"]).values
     assert (abs(summary[:, 0] - [0.35, 0.6]) < 4 * summary[:, 1]).all() and (summary[:, 1] < 0.05).all()
+    assert "torchfgp demo --out DIR" in Path("demo/report.html").read_text("utf-8")
     assert "data:image/png" in Path("demo/report.html").read_text("utf-8") and list(Path("demo").glob("pictures/*.png"))
 
 

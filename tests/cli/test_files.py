@@ -67,6 +67,12 @@ def test_a_sweep_that_repeats_its_inputs_on_every_row():
     assert_whole(ensemble("x.csv", "sweep.csv"))
 
 
+def test_what_is_picked_from_a_file_as_outputs_is_no_input():
+    save(index=True, both=X.join(Y))
+    assert_whole(ensemble("both.csv", "both.csv:y*"))
+    assert_whole(ensemble("both.csv:a,b", "both.csv"))
+
+
 def test_words_that_repeat_under_an_ids_name_are_levels_and_file_names_are_no_input():
     save(x=X.assign(case=["wet", "dry"] * 4), named=X.assign(file=list("abcdefgh")), y=Y)
     assert ensemble("x.csv", "y.csv").design.levels[0] == ("dry", "wet")

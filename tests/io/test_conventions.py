@@ -90,11 +90,20 @@ def test_axes_units_and_ids_survive_any_order_and_packing(tmp_path, form):
     xr.testing.assert_identical(open_array(path).labelled().load(), shuffled["T"])
 
 
+def test_the_runs_are_found_by_their_ids_or_their_number_under_any_name(tmp_path):
+    MAPS[[3, 0, 2, 1]].rename(member="n").transpose("lat", "n", "lon").to_dataset().to_zarr(
+        tmp_path / "ids", consolidated=False
+    )
+    MAPS.drop_vars("member").rename(member="n").transpose("lat", "lon", "n").to_netcdf(tmp_path / "bare")
+    for name in ("ids/T", "bare"):
+        np.testing.assert_array_equal(align_rows(read_table(tmp_path / name), DESIGN).values, Y)
+
+
 def test_variables_are_columns_and_text_is_levels(tmp_path):
     columns = {"amp": ("n", [1.5, 2.5]), "metal": ("n", ["cu", "al"]), "run_id": ("n", [7, 9])}
     for engine in ("netcdf4", "scipy"):
         xr.Dataset(columns).to_netcdf(tmp_path / "x.nc", engine=engine)
-        frame = read_table(f"{tmp_path / 'x.nc'}:metal,amp").to_frame()
+        frame = read_table(tmp_path / "x.nc").to_frame()
         assert frame.to_dict("index") == {"7": {"metal": "cu", "amp": 1.5}, "9": {"metal": "al", "amp": 2.5}}
 
 

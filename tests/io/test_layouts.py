@@ -165,6 +165,17 @@ def test_a_long_table_in_any_order(rows, columns):
         assert (table.dims, table.axes["time"].unit, table.quantity, table.unit) == (("run", "time"), "s", "T", "K")
 
 
+def test_a_long_table_with_unusual_names_no_names_or_dates():
+    odd = LONG.set_axis(["scenario", "tau", "v"], axis=1).astype({"scenario": str})[["v", "tau", "scenario"]]
+    odd.assign(scenario="c" + odd["scenario"]).to_csv("odd.csv", index=False)
+    LONG.to_csv("bare.csv", index=False, header=False)
+    dates = pd.Timestamp("1970-01-01") + pd.to_timedelta(LONG["time [s]"], "D")
+    LONG.drop(columns="time [s]").assign(date=dates).to_csv("dates.csv", index=False)
+    for name in ("odd.csv", "bare.csv", "dates.csv"):
+        table = align_rows(read_table(name), DESIGN)
+        assert (table.values.tolist(), table.coords[:, 0].tolist()) == (Y.tolist(), TIMES.tolist())
+
+
 def test_what_a_long_table_lacks_is_missing_and_what_it_repeats_is_refused():
     LONG.drop([1, 6, 7, 8]).to_csv("long.csv", index=False)
     with pytest.warns(DataWarning, match=r"run\(s\) 3, which count as failed"):

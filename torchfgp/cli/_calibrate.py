@@ -8,6 +8,7 @@ import torch
 from torchfgp import calibration
 from torchfgp._checks import CPU
 from torchfgp._support import load_pyro
+from torchfgp.calibration.likelihood.noise import StudentT
 from torchfgp.cli._data import as_columns
 from torchfgp.cli._job import Job, require_writable
 from torchfgp.cli._observations import read_observations
@@ -17,7 +18,18 @@ from torchfgp.io import write_table
 from torchfgp.io._write import table_writer
 
 _FILES = ("posterior.fgp", "summary.csv", "draws.csv")
-_PASSED_ON = ("fixed", "discrepancy", "sampler", "chains", "warmup", "draws", "budget", "neighbors")
+_PASSED_ON = (
+    "fixed",
+    "discrepancy",
+    "sampler",
+    "chains",
+    "warmup",
+    "draws",
+    "budget",
+    "neighbors",
+    "likelihood",
+    "response",
+)
 
 
 def read_prior(name: str, value: Any) -> Any:
@@ -41,6 +53,7 @@ def sample(job: Job, emulator: Any, settings: Settings) -> Any:
         read_observations(job, emulator, settings),
         parameters=settings["parameters"] and as_columns(settings["parameters"], emulator.inputs_.labels),
         priors=priors or None,
+        noise=settings["noise"] if settings["noise_dof"] is None else StudentT(settings["noise_dof"]),
         checkpoint=settings["checkpoint"],
         executor=job.executor,
         seed=job.seed,

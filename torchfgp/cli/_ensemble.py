@@ -105,6 +105,19 @@ def _without_repeated_ids(design: Table, outputs: Sequence[Table]) -> tuple[Tabl
     return dataclasses.replace(design, ids=None), outputs
 
 
+def _apart(design: Table, outputs: Table) -> tuple[Table, Table]:
+    """From one file, of which only the inputs or only the outputs were picked: the other is then the rest."""
+    inputs = set(design.names or ())
+    results = set(outputs.names or ())
+    if design.source != outputs.source or not inputs or not results:
+        return design, outputs
+    if results < inputs:
+        return design.select([name for name in design.names or () if name not in results]), outputs
+    if inputs < results:
+        return design, outputs.select([name for name in outputs.names or () if name not in inputs])
+    return design, outputs
+
+
 def pair(designs: Sequence[Table], outputs: Sequence[Table]) -> tuple[Table, Table]:
     """One design and one table of outputs, with the same runs in the same order."""
     _warn_of_bare_waves(designs, outputs)
@@ -114,7 +127,7 @@ def pair(designs: Sequence[Table], outputs: Sequence[Table]) -> tuple[Table, Tab
     if design.values.ndim != 2:
         raise FileError(f"{design.source} has shape {design.values.shape}; give one row a run and one column an input")
     if len(outputs) == 1:
-        design, only = collapse_sweep(design, outputs[0])
+        design, only = collapse_sweep(*_apart(design, outputs[0]))
         outputs = [only]
     design, outputs = _without_repeated_ids(design, outputs)
     joined = join_outputs(_data.require_complete(design), outputs)

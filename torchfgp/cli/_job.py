@@ -55,7 +55,7 @@ class Job:
     scheduler: str | None = None
     quiet: bool = False
     folder: Path = dataclasses.field(default_factory=Path)
-    line: str = ""  # the command as it was typed
+    line: str = ""  # the command, for the report
     warnings: list[str] = dataclasses.field(default_factory=list)
     inputs: dict[Path, str] = dataclasses.field(default_factory=dict)  # each file's hash
     outputs: list[Path] = dataclasses.field(default_factory=list)

@@ -108,7 +108,18 @@ def _step_settings(given: dict[str, Any], known: dict[str, Setting]) -> dict[str
 def parse(arguments: Sequence[str] | None) -> Plan:
     """The plan that a command line asks for."""
     words = sys.argv[1:] if arguments is None else list(arguments)
-    return dataclasses.replace(_plan_of(words), line=shlex.join(["torchfgp", *words]))
+    return dataclasses.replace(_plan_of(words), line=_as_recorded(words))
+
+
+def _as_recorded(words: list[str]) -> str:
+    """The command for the report, which must be the same wherever it is written to and however quietly."""
+    kept = ["torchfgp"]
+    for word in words:
+        if word.startswith("--out="):
+            kept += ["--out", "DIR"]
+        elif word != "--quiet":
+            kept.append("DIR" if kept[-1] == "--out" else word)
+    return shlex.join(kept)
 
 
 def _plan_of(arguments: list[str]) -> Plan:

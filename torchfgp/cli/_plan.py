@@ -36,7 +36,7 @@ class Plan:
     device: str = "cpu"
     scheduler: str | None = None
     quiet: bool = False
-    line: str = ""  # the command as it was typed
+    line: str = ""  # the command, for the report
 
     @property
     def writes_one_file(self) -> bool:

@@ -66,6 +66,8 @@ def _check_calibrate(settings: Settings) -> None:
         raise InputError("sd_power scales sd, so it needs sd as well")
     if settings["sd"] is not None and settings["covariance"] is not None:
         raise InputError("sd and covariance each describe the noise; give only one of them")
+    if settings["noise_dof"] is not None and settings["noise"] != "student":
+        raise InputError("noise_dof belongs to student noise; set noise to student as well")
     for name, value in (settings["priors"] or {}).items():
         parse_prior(name, value)
     if settings["checkpoint"] is not None:

@@ -122,6 +122,9 @@ NUMBERS_OR_FILE = Kind(
 # The library's own lists need torch, so a test holds these to them.
 SAMPLERS = ("auto", "metropolis", "tempered", "nuts", "svi", "map", "laplace")
 DISCREPANCIES = ("gp", "constant", "linear", "bspline", "bumps", "independent", "algorithm3")
+LIKELIHOODS = ("joint", "paper")
+NOISES = ("normal", "student")
+RESPONSES = ("run", "mean")
 CRITERIA = ("imspe", "variance", "maximin", "scaled_maximin")
 
 COMMON = {
@@ -181,6 +184,12 @@ STEPS = {
         "priors": Setting(PAIRS, "such as mass=1,2 or 'speed=normal(300,5)'; by default uniform over the design"),
         "fixed": Setting(PAIRS, "inputs to hold at a value, such as gravity=9.81"),
         "discrepancy": Setting(TEXT, "the simulator's systematic error, by default none", choices=DISCREPANCIES),
+        "likelihood": Setting(
+            TEXT, "paper is FlaGP's, without the emulator's shared error", "joint", choices=LIKELIHOODS
+        ),
+        "noise": Setting(TEXT, "the noise's law; student withstands outliers", "normal", choices=NOISES),
+        "noise_dof": Setting(NUMBER, "the degrees of freedom of student noise"),
+        "response": Setting(TEXT, "whether a measurement is one run of a noisy simulator", "run", choices=RESPONSES),
         "sampler": Setting(TEXT, "how to sample", "auto", choices=SAMPLERS),
         "chains": Setting(COUNT, "how many chains", 8),
         "warmup": Setting(WHOLE, "warm-up steps of each chain"),

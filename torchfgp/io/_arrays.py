@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from torchfgp._support import optional_import
+from torchfgp._names import is_axis_name
+from torchfgp._support import listing, optional_import
 from torchfgp.errors import FileError
-from torchfgp.io._formats import find_format
+from torchfgp.io._formats import find_format, is_zarr
 from torchfgp.io._joins import side_by_side
 from torchfgp.io._matlab import NUMBER_CLASSES, list_variables, refuse_objects
 from torchfgp.io._source import PathLike, choose, locate, reading, require_size
@@ -55,6 +56,9 @@ def _as_columns(tables: dict[str, Table]) -> Table:
     """Several variables side by side, where a vector is a column under its own name."""
     if len(tables) == 1:
         return next(iter(tables.values()))
+    if len({len(table.values.reshape(-1)) for table in tables.values()}) > 1 and any(map(is_axis_name, tables)):
+        first = min(tables, key=is_axis_name)
+        raise FileError(f"{listing(list(tables))} differ in size; pick one, as in {tables[first].source}")
     named = []
     for key, table in tables.items():
         name = posixpath.basename(key)
@@ -66,6 +70,8 @@ def _as_columns(tables: dict[str, Table]) -> Table:
 
 
 def _choose_several(path: Path, name: str | None, known: list[str], kind: str) -> list[str]:
+    if name is None and len(known) == 2 and sum(map(is_axis_name, known)) == 1:
+        return known
     if name is None or name in known:
         return [choose(path, name, known, kind)]
     chosen = []
@@ -147,12 +153,20 @@ def _read_variable(path: Path, store: dict[str, Any], key: str, transpose: bool)
     return with_dims(table, stored.dims[::-1]) if transpose else table
 
 
+def _from_the_root(path: Path, name: str | None) -> tuple[Path, str | None]:
+    """An array inside a Zarr store as a variable of that store, which also holds its coordinates."""
+    if name is None and is_zarr(path) and is_zarr(path.parent) and not any(map(is_zarr, path.iterdir())):
+        return path.parent, path.name
+    return path, name
+
+
 def read_array(path: Path, name: str | None, kind: str, transpose: bool) -> Table:
     """Read one array of a binary file of format `kind` into memory, or several side by side."""
     with reading(path, kind):
         if kind not in _LABELLED:
             return {"NumPy": _read_npy, "npz": _read_npz, "MATLAB": _read_matlab}[kind](path, name, transpose)
         labelled = labelled_module(path)
+        path, name = _from_the_root(path, name)
         with labelled.opened(path, kind) as store:
             keys = labelled.choose_variables(store, path, name)
             return _as_columns({key: _read_variable(path, store, key, transpose) for key in keys})
@@ -205,7 +219,7 @@ def open_array(path: PathLike) -> Any:
     Example:
         `Emulator().fit(design, open_array("runs.nc:temperature"))`
     """
-    file, name = locate(path)
+    file, name = _from_the_root(*locate(path))
     kind = find_format(file)
     if kind not in ("NumPy", *_LABELLED):
         raise FileError(f"{file} is {kind}, which cannot be read in pieces; use read_table, or save it as .npy or HDF5")

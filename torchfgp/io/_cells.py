@@ -13,7 +13,7 @@ from torchfgp._support import warn
 from torchfgp.errors import DataWarning, FileError
 from torchfgp.io import _numbers
 from torchfgp.io._layout import Layout, clean_label, find_layout
-from torchfgp.io._roles import Sample, find_roles, level_of
+from torchfgp.io._roles import Sample, find_roles, level_of, read_dates
 from torchfgp.io._source import NoRowsError, Options, require_size
 from torchfgp.io._table import Axis, Table, encode_levels, require_numbers
 from torchfgp.io._text import Row, Sheet
@@ -202,7 +202,7 @@ def to_table(sheet: Sheet, options: Options) -> Table:
     roles = find_roles(_samples(layout, used), options, sheet.source)
     columns = [used[position] for position in roles.data]
     id_column = None if roles.ids is None else used[roles.ids]
-    texts: dict[int, list[str]] = {used[position]: [] for position in roles.levels}
+    texts: dict[int, list[str]] = {used[position]: [] for position in (*roles.levels, *roles.dates)}
     numeric = [column for column in columns if column not in texts]
     marks = _find_decimal(layout, numeric, sheet, options)
     blocks = []
@@ -214,15 +214,21 @@ def to_table(sheet: Sheet, options: Options) -> Table:
         if id_column is not None:
             ids += [clean_label(row.cells[id_column]) for row in block]
     values = np.concatenate(blocks)
-    coded = {column: encode_levels([level_of(cell) for cell in cells]) for column, cells in texts.items()}
+    header = list(layout.names or ())
+    coded: dict[int, np.ndarray] = {}
+    found: dict[int, tuple[str, ...]] = {}
+    for column, cells in texts.items():
+        if used.index(column) in roles.dates:
+            coded[column], header[column] = read_dates(list(map(level_of, cells)), header[column], sheet.source)
+        else:
+            coded[column], found[column] = encode_levels(list(map(level_of, cells)))
+            _warn_of_twins(found[column], sheet.source)
     if coded:
         parsed = iter(values.T)
-        values = np.stack([coded[column][0] if column in coded else next(parsed) for column in columns], 1)
-    levels = tuple(coded[column][1] if column in coded else None for column in columns)
-    for _, found in coded.values():
-        _warn_of_twins(found, sheet.source)
-    labels = [layout.names[column] for column in columns] if layout.names else []
-    _warn_of_doubts([*labels, *(word for _, found in coded.values() for word in found)], ids, sheet)
+        values = np.stack([coded[column] if column in coded else next(parsed) for column in columns], 1)
+    levels = tuple(found.get(column) for column in columns)
+    labels = [header[column] for column in columns] if header else []
+    _warn_of_doubts([*labels, *itertools.chain.from_iterable(found.values())], ids, sheet)
     id_name = layout.names[id_column] if layout.names and id_column is not None else None
     table = Table(values, tuple(labels) or None, tuple(ids) or None, None, sheet.source, levels, id_name)
     return finish(table, options, marks[0])

@@ -8,7 +8,7 @@ import numpy as np
 from torchfgp._support import optional_import
 from torchfgp.errors import FileError
 from torchfgp.io._cells import finish
-from torchfgp.io._roles import Sample, find_roles
+from torchfgp.io._roles import Sample, find_roles, read_dates
 from torchfgp.io._source import NoRowsError, Options, reading, require_size
 from torchfgp.io._table import Table, as_id, encode_levels
 
@@ -74,10 +74,13 @@ def read_columnar(path: Path, kind: str, options: Options) -> Table:
     roles = find_roles([_sample(name, column, options) for name, column in columns], options, str(path))
     values = []
     levels = []
+    names = []
     for position in roles.data:
         name, column = columns[position]
         words = None
-        if position in roles.levels or column.dtype == "category":
+        if position in roles.dates:
+            numbers, name = read_dates(_words(column, options), name, str(path))
+        elif position in roles.levels or column.dtype == "category":
             numbers, words = encode_levels(_words(column, options))
         elif _holds_numbers(column):
             numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -87,7 +90,7 @@ def read_columnar(path: Path, kind: str, options: Options) -> Table:
             )
         values.append(numbers)
         levels.append(words)
+        names.append(name)
     id_name, id_column = (None, None) if roles.ids is None else columns[roles.ids]
     ids = None if id_column is None else tuple(map(as_id, id_column.tolist()))
-    names = tuple(columns[position][0] for position in roles.data)
-    return finish(Table(np.stack(values, 1), names, ids, None, str(path), tuple(levels), id_name), options)
+    return finish(Table(np.stack(values, 1), tuple(names), ids, None, str(path), tuple(levels), id_name), options)

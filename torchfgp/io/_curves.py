@@ -64,8 +64,13 @@ def _point_columns(table: Table, names: Sequence[str], free: list[int], has_valu
         moments = set(zip(table.ids or [""] * len(table), table.values[:, times[0]].tolist(), strict=True))
         is_profile = len(places) > 0 and 2 * len(moments) <= len(table)
         return times + places if is_profile else times
+    if len(names) == 2 and not has_values and table.ids is not None:
+        distinct = [len(np.unique(column)) for column in table.values.T]  # the runs share points, and not values
+        if 2 * min(distinct) <= max(distinct):
+            return [distinct.index(min(distinct))]
+        return [column for column in places if _names.folded(names[column]) != "y"]
     if len(names) == 2 and not has_values:
-        first_rises = table.ids is None and (np.diff(table.values[:, 0]) >= 0).all()
+        first_rises = (np.diff(table.values[:, 0]) >= 0).all()
         return [0] if first_rises or not places or _names.folded(names[1]) == "y" else places
     return places or (free[:1] if len(names) == 2 else [])
 

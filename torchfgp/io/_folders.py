@@ -24,6 +24,7 @@ from torchfgp.io._table import Axis, Table, array_table, require_numbers, run_di
 
 _NOT_RUNS = re.compile(r"\.|~\$|readme|licen[cs]e|thumbs\.db$|desktop\.ini$", re.IGNORECASE)
 _SIDE_FILES = (".log", ".err", ".sh", ".py", ".json", ".toml", ".yaml", ".yml", ".md", ".png", ".pdf", ".lock")
+_ABOUT_RUNS = re.compile(r"design|inputs?|param(?:eter)?s|samples|index|manifest|summary", re.IGNORECASE)
 _WITH_VARIABLES = ("npz", "MATLAB", "HDF5", "NetCDF", "NetCDF-5", "Zarr")
 
 Choice = Column | Sequence[Column] | None
@@ -41,6 +42,8 @@ def _likely_runs(root: Path) -> list[Path]:
     """Without a pattern: a folder's files but its logs and scripts, or else the one file of each folder in it."""
     files = _matching(root, "*")
     files = [file for file in files if file.suffix.lower() not in _SIDE_FILES] or files
+    if any(re.search(r"\d", file.stem) for file in files):
+        files = [file for file in files if not _ABOUT_RUNS.fullmatch(file.stem)]
     if not files:
         below = [file for file in _matching(root, "*/*") if file.suffix.lower() not in _SIDE_FILES]
         return below if len({file.name for file in below}) == 1 else []
@@ -119,6 +122,8 @@ def _lists_points(table: Table, time: Choice, value: Choice) -> bool:
         return False
     if time is not None or any(_names.is_axis_name(name) for name in table.names or ()):
         return len(table) > 1 or time is not None or table.values.shape[1] != 2 or value is None
+    if sum("@" in name for name in table.names or ()) > 1 and is_place_name((table.names or [""])[0]):
+        return True
     if len(table) == 1 or _output_names(table) is not None:
         return False
     return table.names is not None or value is not None or table.values.shape[1] == 2

@@ -252,11 +252,17 @@ def _fields(store: Store) -> list[str]:
 
 
 def choose_variables(store: Store, path: Path, name: str | None) -> list[str]:
-    """The variables that `name` lists, with commas and wildcards, or the only one that holds data."""
+    """The variables that `name` lists, with commas and wildcards, or else the only one, or the columns of a table."""
     classes = {key: stored.attrs.get("MATLAB_class", "double") for key, stored in store.items()}
     refuse_objects(path, name, classes)
     if name is None:
-        return [choose(path, None, _fields(store), "variable")]
+        fields = _fields(store)
+        dims = {store[key].dims for key in fields}
+        if len(fields) > 1 and len(dims) == 1 and len(along := dims.pop() or ()) == 1:  # the columns of a table
+            words = [key for key, stored in store.items() if holds_text(stored) and stored.dims == along]
+            labels = [key for key in words if key in along or _is_id_variable(key, store[key])]
+            return [key for key in store if key in fields or (key in words and key not in labels)]
+        return [choose(path, None, fields, "variable")]
     known = [key for key, stored in store.items() if _holds_numbers(stored) or holds_text(stored)]
     chosen = []
     for word in [name] if name.lstrip("/") in known else name.split(","):

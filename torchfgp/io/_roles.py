@@ -1,7 +1,10 @@
 """What each column of a table is: the runs' ids, numbers, levels, or bookkeeping to pass over."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from torchfgp import _names
 from torchfgp.errors import FileError
@@ -17,6 +20,7 @@ _PLAIN_ID = re.compile(
 _ROW_COUNTER = re.compile(r"(?:row)?[ .-]?(?:index|#|no\.?|nr\.?|number)?|unnamed: 0")
 _NOTES = re.compile(r"(?:note|remark|comment|description)s?")
 _QUANTITY = re.compile(r"\W{0,2}\d*[.,]\d.*|\W{0,2}\d+(?: ?%| \S+|[-/:]\d+[-/:]\d.*|:\d\d)|[$\xa3\u20ac].*|\*{3,}")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::[\d.]+)?)?")
 _WORDS_FOR_NOTHING = ("none", "missing")  # missing among numbers, but levels among words
 
 
@@ -37,22 +41,37 @@ class Sample(NamedTuple):
         return self.kind == "text" or all(cell.removesuffix(".0").isdigit() for cell in self.cells)
 
     @property
+    def holds_dates(self) -> bool:
+        """Whether the column is called time or date, and its cells are such as 2024-03-01 or 2024-03-01T12:00."""
+        return _names.is_axis_name(self.name or "") and all(map(_ISO_DATE.fullmatch, self.cells))
+
+    @property
     def holds_levels(self) -> bool:
         """Whether the cells are words, and not numbers in disguise, such as `1.5 mm`, `20%` or dates."""
         return self.kind == "text" and not any(map(_QUANTITY.fullmatch, self.cells))
 
 
 class Roles(NamedTuple):
-    """Positions of the ids, of the columns to read in their order, and of those among them that hold levels."""
+    """Positions of the ids, of the columns to read in their order, and of those among them that hold text."""
 
     ids: int | None
     data: list[int]
     levels: list[int]
+    dates: list[int]
 
 
 def level_of(cell: str) -> str | None:
     """The level in a cell, or None if it is missing."""
     return None if _numbers.is_missing(cell) and cell.lower() not in _WORDS_FOR_NOTHING else cell
+
+
+def read_dates(cells: Sequence[str | None], name: str, source: str) -> tuple[np.ndarray, str]:
+    """A column of dates as days since 1970, and its name with that unit."""
+    try:
+        dates = np.array([cell or "NaT" for cell in cells], dtype="datetime64[us]")
+    except ValueError as error:
+        raise FileError(f"{source}, column {name!r}: {error}; write each date as 2024-03-01T12:00") from None
+    return (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D"), f"{name} [days since 1970-01-01]"
 
 
 def _id_columns(samples: list[Sample], options: Options, source: str) -> list[int]:
@@ -126,4 +145,6 @@ def find_roles(samples: list[Sample], options: Options, source: str) -> Roles:
         raise FileError(f"{source} holds no numbers besides its header and run ids; check header and id_column")
     declared = _names.positions(options.categorical, [sample.name or "" for sample in samples])
     levels = [position for position in data if position in declared or samples[position].holds_levels]
-    return Roles(ids[0] if ids else None, data, levels)
+    return Roles(
+        ids[0] if ids else None, data, levels, [position for position in data if samples[position].holds_dates]
+    )

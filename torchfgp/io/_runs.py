@@ -10,9 +10,10 @@ from torchfgp.ensemble.ids import id_keys
 from torchfgp.errors import FileError
 from torchfgp.io._curves import Curve, choose_columns, gather, is_place_name, share_points, sorted_curve
 from torchfgp.io._pairing import pair_rows
-from torchfgp.io._table import Axis, Table, array_table, run_dimension, take_rows, with_dims, words_in
+from torchfgp.io._table import Axis, Table, array_table, as_id, run_dimension, take_rows, with_dims, words_in
 
 _VARIABLE_NAMES = ("variable", "quantity", "output", "response", "name", "key", "metric", "sensor", "probe", "channel")
+_MOST_LONG_COLUMNS = 8  # how many columns are searched for a long table's ids
 
 
 def equal_rows(values: Any) -> list[list[int]]:
@@ -24,7 +25,7 @@ def equal_rows(values: Any) -> list[list[int]]:
 
 
 def _has_point_column(table: Table) -> bool:
-    return any(_names.is_axis_name(name) or is_place_name(name) for name in table.names or ())
+    return any(_is_point_name(name) for name in table.names or ())
 
 
 def with_id_column(table: Table) -> Table:
@@ -59,9 +60,7 @@ def _spread_variables(table: Table, column: int) -> Table:
     assert table.levels is not None and table.ids is not None
     numeric = [position for position, words in enumerate(table.levels) if not words]
     names = table.names or [""] * len(table.levels)
-    points = [
-        position for position in numeric if _names.is_axis_name(names[position]) or is_place_name(names[position])
-    ]
+    points = [position for position in numeric if _is_point_name(names[position])]
     rest = [position for position in numeric if position not in points]
     if len(rest) != 1 or np.isnan(table.values[:, column]).any():
         raise FileError(f"{table.source} must have one column of values, and a variable in each row; set columns")
@@ -116,7 +115,7 @@ def _heads_runs(table: Table, reference: Table) -> bool:
     names = table.names or ()
     if len(names) - 1 != len(reference) or len(reference) < 2 or table.levels or table.ids is not None:
         return False
-    is_axis = _names.is_axis_name(names[0]) or is_place_name(names[0])
+    is_axis = _is_point_name(names[0])
     if len(table) != len(reference):
         return is_axis
     keys, wanted = id_keys(names[1:], reference.ids or ())
@@ -145,18 +144,59 @@ def runs_first(table: Table) -> Table:
     return with_dims(table, (runs, *(dim for dim in table.dims if dim != runs)))
 
 
-def by_run(table: Table, reference: Table | None = None) -> Table:
+def _is_point_name(name: str) -> bool:
+    return _names.is_axis_name(name) or is_place_name(name)
+
+
+def _are_ids_of(labels: list[str], reference: Table) -> bool:
+    """Whether some labels are the reference's ids, but for a few failed runs."""
+    if reference.ids is None:
+        return False
+    keys, wanted = map(set, id_keys(sorted(set(labels)), reference.ids))
+    return keys <= wanted and 2 * len(keys) > len(wanted)
+
+
+def _array_by_run(table: Table, reference: Table) -> Table:
+    """An array none of whose dimensions has the usual name of runs: one may yet hold their ids, or be as long."""
+    assert table.dims is not None
+    sizes = dict(zip(table.dims, table.values.shape, strict=False))
+    free = [dim for dim in table.dims if not _is_point_name(dim)]
+    ticks = {dim: list(map(as_id, table.axes[dim].values.tolist())) for dim in free if dim in table.axes}
+    holding = [dim for dim in ticks if sizes[dim] == len(reference) and _are_ids_of(ticks[dim], reference)]
+    shared = [dim for dim in table.dims if reference.dims and dim == reference.dims[0]]
+    fitting = [dim for dim in free if sizes[dim] == len(reference)]
+    runs = (shared or holding or fitting or table.dims)[0]
+    table = with_dims(table, (runs, *(dim for dim in table.dims if dim != runs)))
+    if runs not in holding:
+        return table
+    axes = {name: axis for name, axis in table.axes.items() if name != runs}
+    return dataclasses.replace(table, ids=tuple(ticks[runs]), id_name=runs, axes=axes)
+
+
+def _with_ids_of(table: Table, reference: Table) -> Table:
+    """A table whose one column that repeats the reference's ids, under whatever name, has become its ids."""
+    if table.ids is not None or table.values.ndim != 2 or table.values.shape[1] < 3:
+        return table
+    columns = range(table.values.shape[1])
+    names = table.names or [""] * len(columns)
+    words = {column: [word or "" for word in words_in(table, column)] for column in columns[:_MOST_LONG_COLUMNS]}
+    found = [column for column in words if not _is_point_name(names[column]) and _are_ids_of(words[column], reference)]
+    if len(found) != 1:
+        return table
+    rest = table.select([column for column in columns if column not in found])
+    return dataclasses.replace(rest, ids=tuple(words[found[0]]))
+
+
+def by_run(table: Table, reference: Table) -> Table:
     """A table of outputs with one row a run."""
     if table.dims is not None:
-        shared = reference.dims[0] if reference is not None and reference.dims else None
-        if run_dimension(table) is None and shared in table.dims:
-            return with_dims(table, (shared, *(dim for dim in table.dims if dim != shared)))
-        return runs_first(table)
-    if reference is not None and len(table) == len(reference):
-        return _from_columns(table, reference) if _heads_runs(table, reference) else table
-    if is_long(labelled := with_id_column(table)):
-        return widen(labelled)
-    return _from_columns(table, reference) if reference is not None and _heads_runs(table, reference) else table
+        return runs_first(table) if run_dimension(table) else _array_by_run(table, reference)
+    if len(table) != len(reference):
+        labelled = with_id_column(table)
+        labelled = _with_ids_of(labelled, reference) if len(table) >= 2 * len(reference) else labelled
+        if is_long(labelled):
+            return widen(labelled)
+    return _from_columns(table, reference) if _heads_runs(table, reference) else table
 
 
 def collapse_sweep(design: Table, outputs: Table) -> tuple[Table, Table]:
@@ -176,9 +216,7 @@ def collapse_sweep(design: Table, outputs: Table) -> tuple[Table, Table]:
         for row in rows:
             ids[row] = outputs_with_ids.ids[row] if outputs_with_ids.ids else str(number)
     long = dataclasses.replace(outputs_with_ids, ids=tuple(ids))
-    points = [
-        column for column, name in enumerate(long.names or ()) if _names.is_axis_name(name) or is_place_name(name)
-    ]
+    points = [column for column, name in enumerate(long.names or ()) if _is_point_name(name)]
     is_gridded = 2 * len(np.unique(long.values[:, points], axis=0)) <= len(long)
     holds_still = all((design.values[rows] == design.values[rows[0]]).all() for rows in groups)
     moves_on = all(len(rows) > 2 and (np.diff(long.values[rows, points[0]]) > 0).all() for rows in groups)
