@@ -17,6 +17,7 @@ _EXPORTS = {
     "Discrepancy": "calibration",
     "Observations": "calibration",
     "Posterior": "calibration",
+    "StudentT": "calibration",
     "calibrate": "calibration",
     "history_match": "calibration",
     "suggest": "acquisition",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:  # type checkers see the real names, and no others
     from torchfgp.calibration import Discrepancy as Discrepancy
     from torchfgp.calibration import Observations as Observations
     from torchfgp.calibration import Posterior as Posterior
+    from torchfgp.calibration import StudentT as StudentT
     from torchfgp.calibration import calibrate as calibrate
     from torchfgp.calibration import history_match as history_match
     from torchfgp.emulators import BayesianEmulator as BayesianEmulator

@@ -23,7 +23,7 @@ _CLOSE = 0.3  # runs are close within this share of the distance from a new inpu
 _CLOSE_BY_CHANCE = 0.03  # or within less, so that no more than this share of a random design's runs are
 _CROWDED = 0.25  # the share of runs that are close to an earlier one in a crowded design
 _TWINNED = 0.03  # and the share that are far closer still, in one with twins
-_TWINS_CLOSER = 100.0
+_TWINS_CLOSER = 20.0
 _SIGNIFICANT = 3  # fewer close runs than this are chance
 
 
@@ -67,8 +67,10 @@ def find_splits(even: np.ndarray, discrete: np.ndarray, whole: np.ndarray) -> tu
         if _one_at_a_time(levels[:, real]):
             return "one at a time", [scattered]
         splits = _level_splits(levels, varying, discrete, whole)
+        if (family := _families(levels[:, varying], splits)) is not None:
+            return "families", [Split(varying, family)]
         if _mates_are_nearest(even, splits):
-            return _classified(levels, varying, splits)
+            return _kind_of(splits), splits
     kind, block = _close_runs(even[:, real])
     return kind, [scattered._replace(block=block)]
 
@@ -131,21 +133,27 @@ def _mates_are_nearest(even: np.ndarray, splits: list[Split]) -> bool:
     return any(np.mean(split.block[nearest] == split.block[rows]) > _SHARED for split in tested)
 
 
-def _classified(levels: np.ndarray, varying: np.ndarray, splits: list[Split]) -> tuple[Kind, list[Split]]:
+def _kind_of(splits: list[Split]) -> Kind:
     if len(splits) == 1:
-        return "twins", splits
-    family = _families(levels[:, varying])
+        return "twins"
+    return "grid" if all(split.by_level for split in splits) else "sweep"
+
+
+def _families(levels: np.ndarray, splits: list[Split]) -> np.ndarray | None:
+    """Many small blocks (n,) within which single inputs change, as in Saltelli's design; or None."""
+    if len(splits) < 2 or any(split.alone for split in splits):
+        return None
+    family = _linked_by_one_change(levels)
     sizes = np.bincount(family)
-    are_settings = any(np.array_equal(split.block, family) for split in splits)
     are_small = sizes.max() <= len(family) / _LEAST_FAMILIES
     are_common = sizes[sizes > 2].sum() > len(family) / 2
-    if are_small and are_common and not are_settings and all(split.blocks >= len(sizes) / 2 for split in splits):
-        return "families", [Split(varying, family)]
-    return "grid" if all(split.by_level for split in splits) else "sweep", splits
+    are_settings = any(np.array_equal(split.block, family) for split in splits)
+    has_few_levels = any(split.blocks < len(sizes) / 4 for split in splits)  # that is a partial grid
+    return family if are_small and are_common and not (are_settings or has_few_levels) else None
 
 
-def _families(levels: np.ndarray) -> np.ndarray:
-    """Blocks (n,) of runs that are linked by changes of a single input, as in Saltelli's and Morris's designs."""
+def _linked_by_one_change(levels: np.ndarray) -> np.ndarray:
+    """The connected sets (n,) of runs (n, d) that differ from one another in a single input."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -170,13 +178,12 @@ def _close_runs(points: np.ndarray) -> tuple[Kind, np.ndarray]:
     radius = reach * min(_CLOSE, _CLOSE_BY_CHANCE ** (1 / dimension))
     rows = some_rows(np.arange(runs), _PROBES)
     gaps = np.linalg.norm(points[_search(index, points[rows], limit=rows)] - points[rows], axis=1)[rows > 0]
-    rules: tuple[tuple[Kind, float, float], ...] = (
-        ("crowd", radius, _CROWDED),
-        ("twins", radius / _TWINS_CLOSER, _TWINNED),
-    )
-    for kind, within, share in rules:
-        if np.sum(gaps < within) >= max(_SIGNIFICANT, share * len(gaps)):
-            return kind, _gathered(index, points, within)
+    close = np.sum(gaps < radius)
+    twinned = np.sum(gaps < radius / _TWINS_CLOSER)
+    if close >= max(_SIGNIFICANT, _CROWDED * len(gaps)) and twinned < 0.7 * close:
+        return "crowd", _gathered(index, points, radius)
+    if twinned >= max(_SIGNIFICANT, _TWINNED * len(gaps)):
+        return "twins", _gathered(index, points, radius / _TWINS_CLOSER)
     return "scattered", np.arange(runs)
 
 

@@ -62,6 +62,15 @@ class Design:
         return any(split.by_level for split in self.tested)
 
     @property
+    def gaps(self) -> np.ndarray:
+        """The mean gap (d,) between the levels of each input that has few, as a share of its range; else zero."""
+        gaps = np.zeros(self.x.shape[1])
+        for split in self.tested:
+            if split.by_level:
+                gaps[split.inputs] = 1 / (split.blocks - 1)
+        return gaps
+
+    @property
     def has_clusters(self) -> bool:
         """Whether mates are all but copies, so that the first run of a block stands for it."""
         return self.kind in ("twins", "crowd")

@@ -69,6 +69,10 @@ class BendLimits(NamedTuple):
         high = np.where(logarithmic, np.maximum(high, even), high)
         return cls(low, high, np.clip(even, low, high))
 
+    def fixing(self, fixed: np.ndarray) -> "BendLimits":
+        """The same limits, with some inputs (d,) held at the bends that even them out."""
+        return BendLimits(np.where(fixed, self.even, self.low), np.where(fixed, self.even, self.high), self.even)
+
 
 def _greatest_bend(third_value: float) -> float:
     return float(_BENDS[warp(third_value, _BENDS) <= _WIDEST_GAP].max(initial=_BENDS[0]))

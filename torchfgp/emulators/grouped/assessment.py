@@ -266,4 +266,3 @@ def _noise_sd(prepared: Prepared, choice: Choice, held: _HeldOut, outputs: Outpu
     return rmse * math.sqrt(min(1.0, share)) if noisy else 0.0
 
 
-_coverage = intervals.coverage

@@ -303,9 +303,7 @@ class Emulator(BaseEmulator):
             >>> low, high = emulator.predict([[0.5, 0.3, 0.6]]).interval(0.95)
         """
         model = self.model_
-        points = self.inputs_.read(x)
-        unit = self.inputs_.place(points)
-        self.design_.warn_far(points, "x")
+        unit, labels = self._queries(x)
         outputs = self.outputs_.at(coords)
         neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
         local = None
@@ -317,9 +315,9 @@ class Emulator(BaseEmulator):
             from torchfgp.gp.solvers.joint import joint_moments
 
             mean, variance, correlate = joint_moments(model, unit, neighbors, noise=noise)
-            return Prediction(outputs, mean, variance, local=local, joint=correlate)
+            return Prediction(outputs, mean, variance, local=local, joint=correlate, **labels)
         moments = moments_in_blocks(model, unit, len(model.groups), self.executor, neighbors=neighbors, noise=noise)
-        return Prediction(outputs, *moments, local=local)
+        return Prediction(outputs, *moments, local=local, **labels)
 
     def update(self, x: ArrayLike, y: ArrayLike, *, sd: ArrayLike | None = None) -> Self:
         """Add runs, keeping the basis and the hyperparameters.

@@ -16,6 +16,7 @@ _MOST = 4.0
 # empirical, from test functions with 4 to 25 runs for each input.
 _LUCK_OF_A_SCALAR = 4
 _LUCK_OF_A_CURVE = 2
+_LUCK_OF_A_LEVEL = 3
 _MOST_LUCK = 3.0
 
 
@@ -69,7 +70,16 @@ def measure_optimism(standing: Standing, rules: Rules) -> Optimism:
         if (judge_fold != fold).any() and (target_fold != fold).any():
             outside[:, judge_fold == fold] = sizes(fold)[:, judge_fold == fold]
     errors, standardised = np.sqrt((outside @ mass) / (inside @ mass)).clip(1, _MOST)
-    fitted = trials.runs.free.sum() + np.count_nonzero(trials.bends)
+    return Optimism(float(errors), max(float(standardised), _luck(standing)))
+
+
+def _luck(standing: Standing) -> float:
+    """The least optimism, from how many parameters were fitted to how many independent runs or levels."""
+    trials = standing.trials
+    is_bent = trials.bends != trials.limits.even
     luck = _LUCK_OF_A_SCALAR if len(standing.best.layout.basis) == 1 else _LUCK_OF_A_CURVE
-    floor = min(_MOST_LUCK, 1 + luck * fitted / trials.independent_runs)
-    return Optimism(float(errors), max(float(standardised), floor))
+    of_runs = luck * (trials.runs.free.sum() + is_bent.sum()) / trials.independent_runs
+    of_levels = 0.0
+    if all(split.by_level for split in trials.design.tested):
+        of_levels = _LUCK_OF_A_LEVEL * (1 + is_bent.mean()) / np.median([s.blocks for s in trials.design.tested])
+    return float(min(_MOST_LUCK, 1 + max(of_runs, of_levels)))

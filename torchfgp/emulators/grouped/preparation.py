@@ -32,6 +32,7 @@ from torchfgp.gp.warping import BendLimits
 _FIRST_KERNEL = "matern52"
 _FIRST_NUGGET = 1e-4
 _LEAST_WARM_SCALE = 1e-2  # an input that seemed inert gets another chance
+_LEVELS_FOR_ANY_BEND = 12
 _CHECKED_FOR_MEMORY = 2000  # neighbours
 
 
@@ -146,6 +147,7 @@ class Prepared:
             search=options.search,
             backend=options.backend,
             executor=options.executor,
+            gaps=self.design.gaps[as_numpy(inputs.input_of)] if self.design.by_level else None,
         )
         input_of, warpable = as_numpy(inputs.input_of), as_numpy(inputs.warpable) & options.may_warp
         spacing = self.design.spacing
@@ -154,10 +156,26 @@ class Prepared:
             spacing.bends[input_of] * warpable,
             spacing.logarithmic[input_of] & warpable,
         )
+        limits = limits.fixing(self._turning_inputs()[input_of])
         bends = limits.even
         if options.may_warp and self.previous is not None:
             bends = 0 * bends if self.previous.bends is None else as_numpy(self.previous.bends)
         return Trials.of(runs, self.design, limits, bends, options.seed)
+
+    def _turning_inputs(self) -> np.ndarray:
+        """The inputs (d,) with few levels along which the leading score rises and falls.
+
+        A bend can straighten a steady trend through a few levels. Any other it would only fit by luck.
+        """
+        turning = np.zeros(self.design.x.shape[1], bool)
+        leading = as_numpy(self.scores[:, 0])
+        for split in self.design.tested:
+            if split.by_level and split.blocks < _LEVELS_FOR_ANY_BEND:
+                sizes = np.bincount(split.block)
+                levels = np.bincount(split.block, self.design.x[:, split.inputs.argmax()]) / sizes
+                steps = np.diff((np.bincount(split.block, leading) / sizes)[np.argsort(levels)])
+                turning[split.inputs] = steps.min() < 0 < steps.max()
+        return turning
 
 
 def prepare(options: Options, data: Ensemble, previous: WarmStart | None) -> Prepared:

@@ -29,6 +29,7 @@ _RACE_RUNS = 2**17  # an ensemble of more than twice this races on a part of its
 _RUNS_TO_SPARE_SOME = 2400  # from here on, some runs are kept for the assessment alone
 _MOST_SPARED = 2000
 _CROWD_WEIGHT = 0.5  # of all the runs that only add to a cluster, beside those that stand for one
+_CLOSE_EVERY = 4
 _ROUGH_TOLERANCE = 2e-3
 _TOLERANCE = 1e-3
 
@@ -307,15 +308,12 @@ def _in_order(design: Design, rows: np.ndarray, device: torch.device) -> Sample:
     return Sample(torch.from_numpy(np.append(leaders, others)).to(device), importance)
 
 
-CLOSE = [4]
-
-
 def _with_close_cases(sample: Sample) -> Sample:
     """Add some of the runs again with their mates in sight, since only those show how small the nugget is."""
-    if sample.mates is None or not CLOSE[0]:
+    if sample.mates is None:
         return sample
     blocks, split = sample.mates
-    again = slice(None, None, CLOSE[0])
+    again = slice(None, None, _CLOSE_EVERY)
     alone = torch.arange(blocks.shape[1], device=blocks.device)
     mates = Mates(torch.cat([blocks, alone[None]]), torch.cat([split, torch.full_like(split[again], len(blocks))]))
     rows = torch.cat([sample.rows, sample.rows[again]])

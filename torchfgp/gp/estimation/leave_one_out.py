@@ -35,6 +35,8 @@ LOG_NUGGETS = (float(np.log(1e-12)), float(np.log(100.0)))
 _PRIOR_SD = 3.0  # of a log scale about its group's mean; it matters only for small ensembles
 _FLATNESS = 0.02  # weight of the penalty on ranges that are all far longer than the design
 _RESOLVED = 2e-15  # the least nugget, for each run in a factorisation
+# The scaled distance at which each kernel falls to a half.
+_HALF_CORRELATED = {"matern12": 0.69, "matern32": 1.68, "matern52": 2.33, "matern72": 2.85, "gaussian": 0.83}
 WIDEST = 24  # a group is scored on this many of its leading weights
 
 
@@ -73,6 +75,7 @@ class Conditionals:
         executor: Where the groups are fitted; None is here.
         ordered: Condition each target only on those before it, and score the density alone, as a likelihood.
         order: The runs in that order, where the targets are only some of them.
+        gaps: The gaps (d,) between the levels of a grid. No data support a range far shorter than those.
     """
 
     x: Tensor
@@ -87,6 +90,7 @@ class Conditionals:
     executor: Any = None
     ordered: bool = False
     order: Tensor | None = None
+    gaps: np.ndarray | None = None
 
     def neighbors(self, groups: list[Group], count: int, index: NeighborIndex | None = None) -> Tensor:
         """Each target's nearest other runs (G, T, m) in each group's scaled space, whose `index` may be at hand."""
@@ -197,6 +201,10 @@ class Conditionals:
         """The lowest and highest log parameters (G, d + 1); those that are not free stay as they are."""
         logs, d = parameters(groups), self.x.shape[1]
         low, high = (np.where(self.free, [LOG_SCALES[i]] * d + [LOG_NUGGETS[i]], logs) for i in (0, 1))
+        if self.gaps is not None:
+            reach = np.array([_HALF_CORRELATED.get(str(group.kernel), 1.0) for group in groups])
+            shortest = np.log(reach[:, None] / np.maximum(self.gaps, 1e-300))
+            high[:, :-1] = np.where(self.free[:-1], np.minimum(high[:, :-1], shortest), high[:, :-1])
         return low, high
 
     def penalty(self, groups: list[Group], logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
