@@ -70,3 +70,48 @@ def test_discarded_variance_is_added_to_a_truncated_basis(curves):
     _, x, y, x_test, truth = curves
     predicted = fgp.Emulator.flagp(components=1).fit(x, y).predict(x_test)
     assert 0.8 < predicted.variance.mean().sqrt() / fgp.scores.rmse(predicted, truth) < 1.2
+
+
+def waves(x):
+    times = np.linspace(0, 1, 40)
+    return (1 + x[:, :1]) * np.exp(-3 * x[:, 1:2] * times) * np.cos((6 + 8 * x[:, 2:]) * times)
+
+
+@pytest.fixture(scope="module", params=["windows", "truncated"])
+def emulator(request):
+    x = np.random.default_rng(0).random((90, 3))
+    options = {"windows": 3} if request.param == "windows" else {"basis": fgp.bases.PCA(components=4)}
+    return fgp.Emulator(kernel="matern52", **options).fit(x, waves(x), coords=np.linspace(0, 1, 40))
+
+
+def test_new_runs_lie_at_the_mahalanobis_distance_that_the_covariance_claims(emulator):
+    x = np.random.default_rng(1).uniform(0.02, 0.98, (150, 3))
+    predicted = emulator.predict(x)
+    errors = torch.from_numpy(waves(x)) - predicted.mean
+    matrices = torch.stack([predicted.covariance().dense(query) for query in range(len(x))])
+    torch.testing.assert_close(matrices.diagonal(0, 1, 2), predicted.variance)
+    distances = (errors * torch.linalg.solve(matrices, errors)).sum(1) / 40
+    assert 0.3 < distances.median() < 2.5
+    for contrast in (torch.ones(40), torch.linspace(-1, 1, 40), (-1) ** torch.arange(40)):
+        contrast = contrast.double()
+        ratios = (errors @ contrast).abs() / (contrast @ matrices @ contrast).sqrt()
+        assert (ratios < 2).double().mean() > 0.85 and ratios.median() > 0.05
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_samples_have_the_measured_covariance_off_the_grid_too(emulator, joint):
+    predicted = emulator.predict([[0.5, 0.3, 0.6], [0.5, 0.3, 0.6001]], coords=[0.1, 0.33, 0.5, 0.9], joint=joint)
+    samples = predicted.sample(20_000)
+    sd = predicted.sd[0]
+    expected = predicted.covariance().dense(0) / sd / sd[:, None]
+    torch.testing.assert_close(expected.diagonal(), torch.ones_like(sd))
+    torch.testing.assert_close(samples[:, 0].T.corrcoef(), expected, rtol=0, atol=0.08)
+    between = samples[:, :, 1].T.corrcoef()[0, 1]
+    assert between > 0.5 if joint else between.abs() < 0.08
+
+
+def test_results_come_back_labelled():
+    predicted = prediction()
+    dataset, frame = predicted.to_xarray(0.8), predicted.to_pandas(0.8)
+    np.testing.assert_array_equal(dataset["high"], predicted.interval(0.8)[1])
+    np.testing.assert_array_equal(frame["sd"], predicted.sd.flatten())

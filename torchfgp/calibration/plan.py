@@ -146,7 +146,7 @@ def _mapping(value: Any, argument: str) -> Mapping[Any, Any]:
 
 
 def _name(key: Any, labels: list[str], argument: str) -> str:
-    """An input's name from its position, or as a user spelt it. Other names pass, since they may be those of nuisances."""
+    """An input's name, from its position or a user's spelling. Other names pass, since they may be nuisances."""
     if isinstance(key, str):
         found = positions([key], labels)[0]
         return key if found is None else labels[found]

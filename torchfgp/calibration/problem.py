@@ -44,7 +44,7 @@ from torchfgp.sampling import Target
 
 _LARGEST_CHUNK = 256  # proposals; fixed, so that results do not depend on the executor
 _MASS_OUTSIDE = 0.02
-_SLOPE_STEPS = (1e-3, 1e-2)  # of a parameter's range; between these, a step is the posterior's sd
+_SLOPE_STEP = 0.01  # of a parameter's range; wide enough to span a local GP's jumps
 
 
 class Problem:
@@ -159,10 +159,8 @@ class Problem:
 
     def _linearised_sd(self, values: np.ndarray) -> np.ndarray:
         """(2, P) the parameters' posterior sd about (Q, P + K) draws, with and then without the emulators' errors."""
-        count = len(self.names)
         low, high = np.array([self._plan.bounds(name) for name in self.names]).T
-        steps = values[:, :count].std(0).clip(*np.outer(_SLOPE_STEPS, high - low))
-        steps *= [name not in self._prior.discrete for name in self.names]
+        steps = _SLOPE_STEP * (high - low) * [name not in self._prior.discrete for name in self.names]
         prior = self._parameter_prior
         draws = prior.constrain(prior.sample(1024, generator(0, 42)))
         precision = precision_of(draws.clip(*np.quantile(draws, [0.005, 0.995], axis=0)))

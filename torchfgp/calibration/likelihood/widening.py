@@ -81,7 +81,7 @@ class StandIns:
     def __init__(self, library: ErrorLibrary, prior: NormalPrior, noise: np.ndarray) -> None:
         runs = library.runs
         assert runs is not None
-        self._prior = prior
+        self.prior = prior
         most = min(MOST_TESTED, max(4 * PARTS, _MOST_SLOPES // (len(noise) * len(prior.columns))))
         tested = np.unique(np.linspace(0, len(runs.x) - 1, most).astype(int))
         slopes = np.zeros((len(tested), len(prior.columns), len(noise)))
@@ -122,14 +122,14 @@ class StandIns:
         """The posteriors with the emulator's error variance multiplied by each of (F,) factors."""
         parts = [self._posteriors(factors, *part) for part in self._parts]
         covariance, score, scatter = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
-        precision = self._prior.precision
+        precision = self.prior.precision
 
         def sd(matrices: np.ndarray) -> np.ndarray:
             return np.sqrt(np.einsum("fhpp->fhp", matrices).clip(0))
 
         return Recovery(
             shift=(covariance @ score[..., None])[..., 0],
-            shrinkage=(covariance @ ((self._prior.mean - self.truth) @ precision)[..., None])[..., 0],
+            shrinkage=(covariance @ ((self.prior.mean - self.truth) @ precision)[..., None])[..., 0],
             noise_sd=sd(covariance @ scatter @ covariance),
             prior_sd=sd(covariance @ precision @ covariance),
             sd=sd(covariance),
@@ -142,7 +142,7 @@ class StandIns:
         gain = factors[:, None, None] / (1 + factors[:, None, None] * values)  # (F, H, K)
         solved = products - (along * gain[:, :, None]) @ along.swapaxes(1, 2)
         twice = products - (along * (gain * (2 - gain * values))[:, :, None]) @ along.swapaxes(1, 2)
-        covariance = np.linalg.inv(solved[..., :-1, :-1] + self._prior.precision)
+        covariance = np.linalg.inv(solved[..., :-1, :-1] + self.prior.precision)
         return covariance, solved[..., :-1, -1], from_noise[:, None, None] * twice[..., :-1, :-1]
 
     def widening(self, margin: bool = True) -> Widening:
