@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchfgp._checks import generator, require_count, require_fraction, require_memory
 from torchfgp.calibration.arrays import tensor
-from torchfgp.emulators.base import space_without_basis
 from torchfgp.emulators.prediction import Labelled, Queries, mapped_moments
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.transforms import Transform
 
 _CHUNK = 2**21  # numbers in one (draws, queries, outputs) working array
@@ -119,8 +119,10 @@ class Mixture(Labelled):
         self._transform = transform
         self._draws, self._queries = like.shape[:2]
         self._device = like.device
-        unlabelled = Queries(space_without_basis(self._shape, like.new_zeros(math.prod(shape))))
-        self._asked = (queries or unlabelled)._replace(dimension="experiment")
+        if queries is None:
+            zero = like.new_zeros(math.prod(shape))
+            queries = Queries(OutputSpace(self._shape, zero, zero[None], zero, zero + 1))
+        self._asked = queries._replace(dimension="experiment")
 
     def _map(self, work: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         """Turn (S, queries, outputs) means and variances into (2, queries, outputs) results, a chunk at a time."""

@@ -32,17 +32,19 @@ class _Scaling:
 
     Attributes:
         level: (N,) each value's level.
-        floor: (L,) the part of each level's variance that comes from the emulator or the simulator.
+        floor: (L,) each level's variance without the noise that is inferred.
+        typical: (N,) each value's variance with the noise that the pilot inferred.
         log_jacobian: What the map adds to a log-density.
     """
 
     def __init__(self, experiments: list[Experiment], white: np.ndarray, noise: np.ndarray) -> None:
         self.level = joined(experiments, "block") + 1
-        known = self.level == 0
         variance = joined(experiments, "variance") + np.append(0.0, noise)[self.level] + white
         counts = np.bincount(self.level, minlength=len(noise) + 1).clip(1)
-        self.floor = np.bincount(self.level, np.where(known, white / variance, white), len(counts)) / counts
-        scale = np.sqrt(variance / np.append(1.0, noise + self.floor[1:])[self.level])
+        self.floor = np.bincount(self.level, white, len(counts)) / counts
+        self.floor[0] = 1.0
+        self.typical = (self.floor + np.append(0.0, noise))[self.level]
+        scale = np.sqrt(variance / self.typical)
         self.log_jacobian = -np.log(scale).sum()
 
         self._spans: list[slice] = []
@@ -128,7 +130,7 @@ class JointCovariance:
         self.scaled = _Scaling(experiments, white, errors.noise)
         level = self.scaled.level
         floor = self.scaled.floor
-        typical = np.append(1.0, errors.noise + floor[1:])[level]
+        typical = self.scaled.typical
         experiment = np.repeat(np.arange(len(experiments)), [len(one.values) for one in experiments])
         piece = np.unique(experiment * len(floor) + level, return_inverse=True)[1]
         reinforcement = np.linalg.eigvalsh(errors.correlation)[-1]
@@ -166,7 +168,6 @@ class JointCovariance:
             coordinate_level=level[frames.first[order]],
             in_level=1.0 * (level[:, None] == np.arange(len(floor))),
             level_count=1.0 * np.bincount(level, minlength=len(floor)),
-            base=np.append(1 - floor[0], np.zeros(len(floor) - 1))[None],
             floor=floor[None],
             to_levels=np.eye(len(floor))[1:],
         )
@@ -216,7 +217,7 @@ class JointCovariance:
         return namespace(turned).concatenate([turned, coordinates[:, self._joint :]], 1)
 
     def at(self, noise: Array, gain: Array | float = 1.0) -> "Factored":
-        """The covariance with (Q, B) inferred noise variances, and the errors multiplied by (Q, 1) `gain`."""
+        """The covariance with (Q, B) inferred noise variances, and its correlated parts multiplied by (Q, 1) `gain`."""
         return Factored(self, noise, gain)
 
 
@@ -231,9 +232,7 @@ class Factored:
         self._covariance = covariance
         self._xp = namespace(noise)
         self._c = c = covariance.constants.like(noise)
-        self.levels = c.base + gain * c.floor
-        if noise.shape[1]:
-            self.levels = self.levels + noise @ c.to_levels
+        self.levels = c.floor + noise @ c.to_levels if noise.shape[1] else c.floor
         self._dense = len(c.identity)
         one_column = covariance.one_level and covariance.count
         self._white = self.levels[:, c.coordinate_level[:1] if one_column else c.coordinate_level]

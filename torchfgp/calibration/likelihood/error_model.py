@@ -25,7 +25,7 @@ class ErrorModel:
         own_white: (N,) the variance of the rest of that noise.
         claimed: (N,) the variance that the emulator itself stated where this was estimated.
         noise: (B,) the inferred noise variances there, beside which small errors are neglected.
-        noise_level: The simulator's noise there, if that varies with the inputs; the covariance follows it.
+        noise_level: The simulator's noise there, if that varies with the inputs; `shared` and `own` follow it.
         widening: The self-test's result. Its factor is already in `shared` and `own`.
     """
 
@@ -43,16 +43,6 @@ class ErrorModel:
         lengths = {part.shape[-1] for part in (self.shared, self.white, self.own, self.own_white, self.claimed)}
         if len(lengths) > 1:
             raise InputError("every part of an ErrorModel must have one column for each measured value")
-
-    @property
-    def emulator_variance(self) -> np.ndarray:
-        """(N,) of the error that more runs would remove."""
-        return (self.shared**2).sum(0) + self.white
-
-    @property
-    def simulator_variance(self) -> np.ndarray:
-        """(N,) of a stochastic simulator's noise."""
-        return (self.own**2).sum(0) + self.own_white
 
     def widened(self, widening: Widening) -> "ErrorModel":
         """The same with the self-test's factor on its correlated parts."""

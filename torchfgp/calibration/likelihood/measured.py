@@ -159,9 +159,11 @@ class MeasuredTerm(ABC):
         blocks = len(self.data.blocks)
         gain = self._gain(errors, theta) * np.ones((len(theta), 1))
         inferred = np.c_[nuisance[:, :blocks] ** 2, np.zeros(len(theta))][:, joined(self.data.experiments, "block")]
-        noise = joined(self.data.experiments, "variance") + inferred + gain * errors.simulator_variance
+        simulator = gain * (errors.own**2).sum(0) + errors.own_white
+        noise = joined(self.data.experiments, "variance") + inferred + simulator
+        emulator = gain * (errors.shared**2).sum(0) + errors.white
         amplitude = nuisance[:, blocks, None] ** 2 if isinstance(self.bias, IntegratedBias) else 0 * gain
-        return [noise, gain * errors.emulator_variance, amplitude * (self.functions**2).sum(0)[self.response.point]]
+        return [noise, emulator, amplitude * (self.functions**2).sum(0)[self.response.point]]
 
     def residuals(self, theta: np.ndarray, nuisance: np.ndarray) -> Residuals:
         """The measured values against the emulator at (Q, T) and (Q, K) draws."""
