@@ -14,6 +14,7 @@ import torch
 import torchfgp as fgp
 from torchfgp.errors import InputError
 from torchfgp.gp.kernels import correlation
+from torchfgp.gp.surfaces import Bumps, Noise
 
 
 @contextlib.contextmanager
@@ -210,3 +211,19 @@ def test_the_model_is_a_snapshot_and_names_bad_arguments(fitted, points):
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_levels_a_learnt_mean_and_varying_noise_reach_the_model():
+    x = fgp.designs.from_ranges({"a": (0, 1), "metal": ["tin", "lead", "iron"]}, 18)
+    emulator = fgp.Emulator(groups="shared").fit(x, np.sin(x.a.to_numpy()[:, None] * [1, 2, 3]))
+    model = emulator.model_
+    noise = Noise(
+        torch.full_like(model.weights[0], 0.1), Bumps(model.x[:1], torch.ones_like(model.x[0]), model.x[:1, :1])
+    )
+    width = model.weights.shape[1]
+    emulator.model_ = dataclasses.replace(model, noise=noise, learnt_mean=lambda unit: unit[:, [0] * width] ** 2)
+    at = torch.tensor([[0.2, 0], [0.5, 1], [0.7, 2]], dtype=torch.float64)
+    posterior = EmulatorModel(emulator).posterior(at, observation_noise=True)
+    prediction = emulator.predict(at)
+    torch.testing.assert_close((posterior.mean, posterior.variance), (prediction.mean, prediction.variance))
+    assert (IMSPE(emulator)(at[:, None]) > 0).all()

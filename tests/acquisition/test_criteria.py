@@ -12,19 +12,20 @@ from scipy.spatial.distance import cdist
 
 import torchfgp as fgp
 from torchfgp.acquisition.criteria import exact, fast, local
-from torchfgp.acquisition.criteria.criterion import make_criterion
+from torchfgp.acquisition.criteria.criterion import make_scorer
 from torchfgp.acquisition.criteria.maximin import Maximin
 from torchfgp.acquisition.criteria.weighting import Weighting
-from torchfgp.gp import kernels
+from torchfgp.gp.surfaces import Bumps, Noise
 
 
 def variances(emulator, added, unit):
     """Mean output variances at `unit` from a model rebuilt with `added` runs, with the amplitudes held."""
     model, outputs = emulator.model_, emulator.outputs_
     weights = torch.cat([model.weights, model.weights.new_zeros(len(added), model.weights.shape[1])])
-    counts = None if model.counts is None else torch.cat([model.counts, added.new_ones(len(added))])
+    counts = torch.cat([1 / model.looseness, 1 / model.noise_factor(added)])
     grown = dataclasses.replace(model, x=torch.cat([model.x, added]), weights=weights, counts=counts)
-    amplitudes = model.moments(unit)[1] / (model.parts(unit)[2] + model.nuggets)[:, model.group_of]
+    residual, estimated, share = model.parts(unit)
+    amplitudes = model.combine(unit, (residual, estimated, torch.ones_like(share)), noise=False)[1]
     weight_variance = amplitudes * grown.parts(unit)[2][:, model.group_of]
     return fgp.Prediction(outputs, 0 * weight_variance, weight_variance).variance.mean(1)
 
@@ -40,7 +41,7 @@ def brute_force(name, emulator, added, candidates, grid):
 def follow(name, emulator, candidates, grid, picks=3, pending=0):
     """Check every score against brute force, before and after each of some greedy picks."""
     added, candidates, grid = (torch.from_numpy(part) for part in (candidates[:pending], candidates[pending:], grid))
-    scorer = make_criterion(name, emulator, Weighting(emulator), added, grid, picks)
+    scorer = make_scorer(name, emulator.model_, Weighting(emulator), added, grid, picks)
     scorer.offer(candidates)
     left = torch.ones(len(candidates), dtype=torch.bool, device="cpu")
     for step in range(picks + 1):
@@ -81,6 +82,28 @@ def test_mixed_kernels_replicates_tilts_and_wide_groups(fitted, points, neighbor
     tilt = torch.from_numpy(np.random.default_rng(0).normal(size=(5, 2)))
     emulator.model_ = dataclasses.replace(emulator.model_, groups=groups, counts=counts, neighbors=neighbors, tilt=tilt)
     follow("imspe", emulator, points(10), points(30, 1), pending=1)
+
+
+@pytest.mark.parametrize("name", ["imspe", "variance"])
+@pytest.mark.parametrize(("neighbors", "backend"), [(None, "auto"), (10, "auto"), (10, "torch")])
+def test_varying_noise_and_repeated_picks_match_refitting(fitted, points, name, neighbors, backend):
+    emulator = copy.copy(fitted())
+    model = emulator.model_
+    noise = Noise(
+        torch.ones_like(model.weights[0]), Bumps(model.x[:2], torch.ones_like(model.x[0]), 3 * model.x[:2, :1])
+    )
+    groups = [dataclasses.replace(group, nugget=0.02) for group in model.groups]
+    changes = {"groups": groups, "noise": noise, "counts": 2 / noise.factor(model.x)}
+    emulator.model_ = dataclasses.replace(model, neighbors=neighbors, backend=backend, **changes)
+    candidates = torch.cat([torch.from_numpy(points(4)), model.x[:1]])
+    grid = torch.from_numpy(points(30, 1))
+    scorer = make_scorer(name, emulator.model_, Weighting(emulator), candidates[:0], grid, 4)
+    scorer.offer(candidates)
+    picks = [1, 4, 1, 1]
+    for pick in picks:
+        scorer.add(pick)
+    expected = brute_force(name, emulator, candidates[picks], candidates, grid)
+    torch.testing.assert_close(scorer.scores(), expected, rtol=1e-5, atol=1e-7 * float(expected.max()))
 
 
 @pytest.mark.parametrize(("kept", "shortlist"), [(0, 16), (400, 2)])
@@ -158,11 +181,3 @@ def test_pruned_distances_match_all_distances(n, d, groups, seed):
     scorer = Maximin(torch.from_numpy(runs), torch.from_numpy(scales))
     scorer.offer(torch.from_numpy(pool))
     np.testing.assert_allclose(scorer.scores(), sum(cdist(pool * s, runs * s) for s in scales).min(1))
-
-
-@given(st.sampled_from(kernels.NAMES), st.integers(1, 9), st.integers(1, 70), st.integers(1, 4))
-def test_compiled_correlations_match_torch(kernel, rows, columns, d):
-    a, b = np.split(np.random.default_rng(columns).normal(size=(rows + columns, d)), [rows])
-    expected = kernels.correlation(kernel, torch.from_numpy(a), torch.from_numpy(b))
-    found = fast.cross_correlations(a, b, kernels.forms([kernel])[0], b[:, 0].copy())
-    np.testing.assert_allclose(found, expected.numpy() * b[:, 0], atol=1e-14)

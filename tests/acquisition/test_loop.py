@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import torchfgp as fgp
-from torchfgp.acquisition import learn, suggestion
+from torchfgp.acquisition import learn, picking
 from torchfgp.errors import ConvergenceWarning, DataWarning, FileError, InputError
 
 BOUNDS = [(10, 20), (-1, 1)]
@@ -45,7 +45,7 @@ def quick(simulator, bounds=BOUNDS, **options):
 
 @pytest.fixture(autouse=True)
 def few_points(monkeypatch):
-    monkeypatch.setattr(suggestion, "_POINTS", 128)
+    monkeypatch.setattr(picking, "_POINTS", 128)
 
 
 def test_the_default_loop_learns_a_curve_and_stops_on_accuracy():

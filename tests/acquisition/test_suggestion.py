@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import torchfgp as fgp
-from torchfgp.acquisition import CRITERIA, suggestion
+from torchfgp.acquisition import CRITERIA, picking
 from torchfgp.acquisition.criteria import exact
-from torchfgp.acquisition.region import Region, posterior_points, read_bounds
+from torchfgp.acquisition.posterior_points import posterior_points
+from torchfgp.acquisition.region import Region
 from torchfgp.errors import ConvergenceWarning, DataWarning, ExtrapolationWarning, InputError, NotFittedError
 
 LOW, SPAN = np.array([100.0, -5.0, 1e-3]), np.array([50.0, 10.0, 1e-3])
@@ -23,7 +24,7 @@ NAMES = ["load", "tilt", "gap"]
 
 @pytest.fixture(autouse=True)
 def few_points(monkeypatch):
-    monkeypatch.setattr(suggestion, "_POINTS", 256)
+    monkeypatch.setattr(picking, "_POINTS", 256)
 
 
 @pytest.fixture(scope="module")
@@ -145,7 +146,7 @@ def test_a_real_posterior_brings_its_controls_and_held_inputs(named):
     loads = pd.DataFrame({"Load": (LOW + SPAN * truth)[:, 0]})
     observed = fgp.Observations(fgp.simulators.cosine(truth), x=loads, sd=0.1)
     posterior = fgp.calibrate(named, observed, fixed={"tilt": 0.0}, sampler="map")
-    x, moving = posterior_points(posterior, named.inputs_, Region(read_bounds(None, named.inputs_)), 50, 0)
+    x, moving = posterior_points(posterior, named.inputs_, Region.of(named), 50, 0)
     gap = float(posterior.theta)
     assert x.unique(dim=0).tolist() == [[110, 0, gap], [140, 0, gap]] and moving.tolist() == [False, False, True]
     chosen = fgp.suggest(named, n=2, integration=posterior).x
@@ -209,8 +210,8 @@ def test_a_joint_posterior_brings_only_this_emulators_controls(points):
         emulators.append(fgp.Emulator(kernel="matern52", warp=False).fit(design, x.sum(1)))
         observed.append(fgp.Observations([[0.8]], x=[[0.3 * span]], sd=0.1))
     posterior = fgp.calibrate(emulators, observed, parameters=["gap"], sampler="map")
-    for inputs, control in ((emulators[0].inputs_, 0.3), (emulators[1].refit().inputs_, 150)):
-        found = posterior_points(posterior, inputs, Region(read_bounds(None, inputs)), 50, 0)[0]
+    for emulator, control in ((emulators[0], 0.3), (emulators[1].refit(), 150)):
+        found = posterior_points(posterior, emulator.inputs_, Region.of(emulator), 50, 0)[0]
         assert found[:, 0].unique().tolist() == [control]
 
 

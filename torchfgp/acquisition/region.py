@@ -1,61 +1,88 @@
-"""Where runs may be made, and the points at which they are judged. Everything here is in the user's units."""
+"""Where runs may be made. Everything here is in the user's units."""
 
-import numbers
+import dataclasses
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import as_numpy, as_tensor, generator, require_finite
-from torchfgp._support import did_you_mean, listing
+from torchfgp._checks import as_numpy, as_tensor, generator
+from torchfgp._names import require_positions
+from torchfgp._ranges import BoundsLike, Range, read_ranges, spread
+from torchfgp._support import listing
+from torchfgp._types import ArrayLike
+from torchfgp.acquisition.dependence import Switches, Ties, cut_corners
+from torchfgp.emulators.base import BaseEmulator, has_ability
+from torchfgp.ensemble.design import design_of
 from torchfgp.ensemble.inputs import InputSpace
+from torchfgp.ensemble.tables import Keys, as_keys
 from torchfgp.errors import InputError
 
-Feasible = Callable[[np.ndarray], Any]
+Feasible: TypeAlias = Callable[[np.ndarray], ArrayLike]
 _MOST_DRAWS = 2**20
-
-
-def read_bounds(bounds: Any, inputs: InputSpace, *, open_ended: bool = False) -> Tensor:
-    """(d, 2) from a row for each input, or from a mapping for some; the rest keep their range, or are `open_ended`."""
-    labels = inputs.labels
-    box = torch.stack([inputs.low, inputs.high], 1)
-    if open_ended:
-        box[:, 0], box[:, 1] = -sys.float_info.max, sys.float_info.max
-    if isinstance(bounds, Mapping):
-        for key, value in bounds.items():
-            counted = isinstance(key, numbers.Integral) and 0 <= int(key) < len(labels)
-            if not counted and key not in labels:
-                raise InputError(f"bounds has {key!r}, which is not an input; {did_you_mean(key, labels)}")
-            pair = as_tensor(value, f"bounds[{key!r}]", box.device).detach()
-            if pair.shape != (2,):
-                raise InputError(f"bounds[{key!r}] must be a pair (low, high), not {value!r:.80}")
-            box[int(key) if counted else labels.index(key)] = pair
-    elif bounds is not None:
-        box = torch.atleast_2d(as_tensor(bounds, "bounds", box.device).detach())
-        if box.shape != (len(labels), 2):
-            raise InputError(
-                f"bounds has shape {tuple(box.shape)}; pass a (low, high) row for each of {listing(labels)}"
-            )
-    for label, (low, high) in zip(labels, box.tolist(), strict=True):
-        if not (np.isfinite([low, high]).all() and low <= high):
-            raise InputError(f"the bounds of {label} are ({low}, {high}); pass finite (low, high) with low <= high")
-    return box
+_MOST_TIED_DRAWS = 2**16
+_BLUR = 1e-3  # of an input's range, so that candidates around a single point differ
 
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """A box (d, 2), less the runs that a user's function refuses."""
+    """The runs that can be made.
 
-    box: Tensor
+    Attributes:
+        space: The d inputs, with the ranges and levels to keep to.
+        log: The inputs (d,) over whose logarithm runs are spread.
+        feasible: The user's own test of runs.
+        switches: The 0/1 columns of an ensemble, and the patterns that they take.
+        ties: The inputs of an ensemble that depend on each other.
+    """
+
+    space: InputSpace
+    log: np.ndarray
     feasible: Feasible | None = None
+    switches: Switches | None = None
+    ties: Ties | None = None
 
     def __post_init__(self) -> None:
         if self.feasible is not None and not callable(self.feasible):
             raise InputError("feasible must be a function from inputs (runs, inputs) to one True or False for each run")
+
+    @classmethod
+    def declared(
+        cls, bounds: BoundsLike, feasible: Feasible | None = None, *, categorical: Keys = None, integer: Keys = None
+    ) -> "Region":
+        """The region that bounds describe on their own, before there are any runs."""
+        ranges = read_ranges(bounds)
+        if ranges is None:
+            space = InputSpace.from_bounds(bounds, categorical=categorical, integer=integer)
+            return cls(space, np.zeros(len(space.low), bool), feasible)
+        keys = [str(key) for key in ranges]
+        with_levels = set(require_positions(as_keys(categorical), keys, "categorical"))
+        with_levels |= {column for column, entry in enumerate(ranges.values()) if entry.categorical}
+        whole = set(require_positions(as_keys(integer), keys, "integer"))
+        whole |= {column for column, entry in enumerate(ranges.values()) if entry.integer}
+        space = InputSpace.from_bounds(_without_words(ranges), categorical=sorted(with_levels), integer=sorted(whole))
+        return cls(space, _marked(ranges, space, "log"), feasible)
+
+    @classmethod
+    def of(cls, emulator: BaseEmulator, bounds: BoundsLike | None = None, feasible: Feasible | None = None) -> "Region":
+        """The region that an emulator's runs stand for, with other ranges where `bounds` gives them."""
+        inputs = emulator.inputs_
+        ranges = read_ranges(bounds) or {}
+        whole = np.array(inputs.integer) | _marked(ranges, inputs, "integer")
+        space = dataclasses.replace(inputs, integer=whole.tolist()).within(_without_words(ranges) or bounds)
+        log = _marked(ranges, inputs, "log")
+        if not has_ability(emulator, "ensemble"):
+            return cls(space, log, feasible)
+
+        design = design_of(inputs, emulator.runs_)
+        log |= design.logarithmic & as_numpy(space.low.sign() * space.high.sign() > 0)
+        switches = Switches.find(design.x, space)
+        tied = (design.dependent | cut_corners(design)) & ~switches.columns
+        return cls(space, log, feasible, switches, Ties.of(design, tied) if tied.sum() > 1 else None)
 
     def allowed(self, x: Tensor) -> Tensor:
         """Which of the runs (Q, d) are feasible."""
@@ -69,74 +96,98 @@ class Region:
             )
         return verdict.reshape(-1) == 1
 
+    def holds(self, x: Tensor) -> Tensor:
+        """The rows of those runs (Q, d) that lie within the bounds, have allowed values, and are feasible."""
+        space = self.space
+        inside = (x >= space.low) & (x <= space.high) & torch.isclose(space.snap(x), x, rtol=1e-6, atol=0)
+        rows = inside.all(1).nonzero()[:, 0]
+        return rows[self.allowed(x[rows])]
+
+    def open_ended(self, bounds: BoundsLike | None) -> "Region":
+        """The region without an end to any range that `bounds`, from which it was made, leaves to the ensemble."""
+        ranges = {} if bounds is None else read_ranges(bounds)
+        if ranges is None:
+            return self
+        bounded = self.space.categorical.clone()
+        bounded[require_positions(list(ranges), self.space.labels, "bounds")] = True
+        low = self.space.low.where(bounded, -sys.float_info.max)
+        high = self.space.high.where(bounded, sys.float_info.max)
+        return dataclasses.replace(self, space=dataclasses.replace(self.space, low=low, high=high))
+
+    def from_uniform(self, uniform: np.ndarray) -> Tensor:
+        """Runs (Q, d) from numbers (Q, d) in [0, 1], with no regard to feasibility or to tied inputs."""
+        x = self.space.from_uniform(uniform)
+        for column in np.flatnonzero(self.log):
+            ends = [float(self.space.low[column]), float(self.space.high[column])]
+            sizes = spread(uniform[:, column], *sorted(map(abs, ends)), log=True, integer=self.space.integer[column])
+            x[:, column] = np.copysign(sizes, ends[0])
+        if self.switches is not None:
+            self.switches.set(x, uniform)
+        return self.space.low.new_tensor(x)
+
     def sample(self, count: int, seed: int, stream: int) -> Tensor:
-        """Feasible points (count, d) of a scrambled Sobol sequence; fewer if very little of the box is feasible."""
+        """Runs (count, d) from a scrambled Sobol sequence; fewer if very little of the box can be run."""
         from scipy.stats import qmc
 
-        sequence, (low, high) = qmc.Sobol(len(self.box), seed=generator(seed, 60, stream)), self.box.T
-        found, size = self.box.new_zeros(0, len(low)), 1 << (count - 1).bit_length()
-        while len(found) < count and sequence.num_generated < max(count, _MOST_DRAWS):
-            x = torch.minimum(low + low.new_tensor(sequence.random(size)) * (high - low), high)
-            found, size = torch.cat([found, x[self.allowed(x)]]), sequence.num_generated
+        sequence = qmc.Sobol(len(self.log), seed=generator(seed, 60, stream))
+        random = generator(seed, 63, stream)
+        most = max(count, _MOST_DRAWS if self.ties is None else _MOST_TIED_DRAWS)
+        found = self.space.low.new_zeros(0, len(self.log))
+        size = 1 << (count - 1).bit_length()
+        while len(found) < count and sequence.num_generated < most:
+            x = self.from_uniform(sequence.random(size))
+            if self.ties is not None:
+                x = x.new_tensor(self.ties.impose(as_numpy(x), self.space, random))
+            found = torch.cat([found, self.possible(x)])
+            size = sequence.num_generated
         if not len(found):
-            raise InputError(f"feasible refused all of {size:,} points within the bounds; check it, or narrow them")
+            raise self._emptiness(size)
         return found[:count]
 
     def around(self, draws: Tensor, moving: Tensor, count: int, seed: int) -> Tensor:
-        """At most `count` feasible points, spread a little wider than the draws (Q, d), along the `moving` inputs."""
-        random, (low, high) = generator(seed, 61), self.box.T
-        centre, one, other = draws[torch.from_numpy(random.integers(len(draws), size=(3, count))).to(low.device)]
-        blur = 1e-3 * (high - low) * low.new_tensor(random.standard_normal(centre.shape))
-        x = (centre + moving * ((one - other) / 2 + blur)).clamp(low, high)
-        return x[self.allowed(x)]
+        """At most `count` runs, spread a little wider than the draws (Q, d) along the `moving` inputs (d,)."""
+        random = generator(seed, 61)
+        space = self.space
+        log = torch.from_numpy(self.log).to(draws.device)
+
+        def evened(x: Tensor) -> Tensor:
+            return torch.where(log, x.clamp(space.low, space.high).abs().log(), x)
+
+        picked = draws[torch.from_numpy(random.integers(len(draws), size=(3, count))).to(draws.device)]
+        centre, one, other = evened(picked)
+        blur = _BLUR * (evened(space.high) - evened(space.low)) * draws.new_tensor(random.standard_normal(centre.shape))
+        moved = centre + (one - other) / 2 + blur
+        moved = torch.where(log, moved.exp() * space.low.sign(), moved)
+        x = torch.where(moving & ~space.categorical, moved, picked[0]).clamp(space.low, space.high)
+        x = as_numpy(space.snap(x))
+        if self.switches is not None:
+            self.switches.snap(x)
+        if self.ties is not None:
+            x = self.ties.project(x, space)
+        return self.possible(draws.new_tensor(x))
+
+    def possible(self, x: Tensor) -> Tensor:
+        """Those of the runs (Q, d) that the region holds, ties included."""
+        if self.ties is not None:
+            x = x[torch.from_numpy(self.ties.hold(as_numpy(x))).to(x.device)]
+        return x[self.holds(x)]
+
+    def _emptiness(self, tried: int) -> InputError:
+        if self.ties is None:
+            return InputError(f"feasible refused all of {tried:,} points within the bounds; check it, or narrow them")
+        return InputError(
+            f"{self.ties.design.named(self.ties.columns)} depend on each other in the runs, and no run like those is "
+            "feasible and within the bounds; widen them, or give your own candidates and integration points"
+        )
 
 
-def is_posterior(value: Any) -> bool:
-    """Whether `value` holds draws of named parameters. A data frame with such columns does not."""
-    return hasattr(value, "theta") and hasattr(value, "names") and not hasattr(value, "columns")
+def _without_words(ranges: dict[Any, Range]) -> dict[Any, Any]:
+    return {key: entry.values for key, entry in ranges.items()}
 
 
-def posterior_points(
-    posterior: Any, inputs: InputSpace, region: Region, count: int, seed: int
-) -> tuple[Tensor, Tensor]:
-    """The inputs (count, d) at which a calibration consults the emulator, and which of them (d,) are parameters.
-
-    Parameters follow the draws, held inputs keep their values, and controls take those of the experiments. Any input
-    that the posterior says nothing of is spread over the bounds.
-    """
-    labels, names, held = inputs.labels, [str(name) for name in posterior.names], getattr(posterior, "fixed", {})
-    theta = as_tensor(posterior.theta, "the posterior's theta", inputs.low.device).detach()
-    if theta.ndim < 2 or theta.shape[-1] != len(names) or not theta.numel():
-        raise InputError(f"the posterior's theta must hold draws (..., {len(names)}), not {tuple(theta.shape)}")
-    require_finite(theta := theta.reshape(-1, len(names)), "the posterior's theta")
-    others = [label for emulator in getattr(posterior, "emulators", []) for label in emulator.inputs_.labels]
-    strangers = [name for name in names if name not in labels]
-    if len(strangers) == len(names) or set(strangers) - set(others):
-        raise InputError(f"the posterior has parameters {listing(strangers)}, but the inputs are {listing(labels)}")
-    x, random = Region(region.box).sample(count, seed, 0), generator(seed, 62)
-    theta = theta[np.resize(random.permutation(len(theta)), count)]
-    for column, label in enumerate(labels):
-        if label in names or label in held:
-            x[:, column] = theta[:, names.index(label)] if label in names else held[label]
-    controls = [label for label in labels if label not in names and label not in held]
-    batches = getattr(posterior, "observations", [])
-    if hasattr(posterior, "_observations_of"):  # another emulator's experiments have controls of their own
-        batches = posterior._observations_of(inputs)
-    settings = [_controls(batch, controls, inputs) for batch in batches]
-    if tables := [table for table in settings if table is not None]:
-        x[:, [labels.index(label) for label in controls]] = torch.cat(tables)[
-            random.integers(sum(map(len, tables)), size=count)
-        ]
-    return x, x.new_tensor([label in names or not (tables or label in held) for label in labels])
-
-
-def _controls(batch: Any, controls: list[str], inputs: InputSpace) -> Tensor | None:
-    """The controls (E, C) of one batch of experiments, or None if they are not this emulator's."""
-    if batch.x is None or not controls:
-        return None
-    x, given = batch.x.to(inputs.low.device), list(batch.x_names or [])
-    for spell in (str, lambda name: name.strip().casefold()):
-        columns = [spell(name) for name in given]
-        if all(spell(label) in columns for label in controls):
-            return x[:, [columns.index(spell(label)) for label in controls]]
-    return x if x.shape[1] == len(controls) and not (given and inputs.names) else None
+def _marked(ranges: dict[Any, Range], inputs: InputSpace, word: str) -> np.ndarray:
+    """The inputs (d,) whose range ends in a word."""
+    marked = np.zeros(len(inputs.labels), bool)
+    columns = require_positions(list(ranges), inputs.labels, "bounds")
+    marked[columns] = [getattr(entry, word) for entry in ranges.values()]
+    return marked

@@ -28,5 +28,5 @@ def suggest(job: Job, emulator: Any, posterior: Any, settings: Settings, out: Pa
     )
     ids = tables["candidates"].ids if "candidates" in tables else None
     chosen = [ids[row] for row in choice.index.tolist()] if ids and choice.index is not None else None
-    write_table(out, choice.x, names=emulator.inputs_.labels, ids=chosen)
+    write_table(out, choice.to_pandas().reset_index(drop=True), ids=chosen)
     job.say(f"{len(choice.x)} run(s){' to sharpen the posterior' if sharpen else ''} in {out}")

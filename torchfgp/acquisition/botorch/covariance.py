@@ -1,52 +1,84 @@
-"""The differentiable joint distribution of the weights at small batches of points."""
+"""The differentiable joint distribution of the outputs at small batches of points."""
 
+import dataclasses
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfgp.acquisition.criteria.weighting import LEAST_NUGGET
+from torchfgp.acquisition.criteria.weighting import LEAST_NEW_NUGGET
+from torchfgp.emulators import Prediction
+from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.kernels import correlation
 from torchfgp.gp.linalg import add_diagonal, cholesky
 
-
-class JointWeights(NamedTuple):
-    """Weight r of group g has covariance `sd[a, r] sd[b, r] shares[g, a, b]` between points a and b of a batch."""
-
-    mean: Tensor  # (..., q, R)
-    sd: Tensor  # (..., q, R), the square roots of the amplitudes
-    shares: Tensor  # (..., G, q, q)
+_TINY = 1e-300
 
 
-def joint_weights(model: WeightModel, unit: Tensor, noise: bool) -> JointWeights:
-    """At batches (..., q, d) of the unit cube. Means and variances are those of `model.moments`."""
-    flat, (*batch, q, d) = unit.flatten(0, -2), unit.shape
-    mean, amplitude, share = model.parts(flat)
-    if model.trend is not None:
-        mean = mean + model.trend[0] + flat @ model.trend[1:]
-    if model.amplitude is not None:
-        amplitude = model.amplitude.expand_as(mean)
-    shares = share[..., None, None] if q == 1 else _share_covariances(model, flat.view(-1, q, d))
-    floor = model.nuggets[:, None] * noise + LEAST_NUGGET  # which lets points coincide with runs and with each other
-    sd = (amplitude * model.tilted(flat)[:, model.group_of]).clamp_min(1e-300).sqrt()
-    return JointWeights(
-        mean.reshape(*batch, q, -1), sd.reshape(*batch, q, -1), add_diagonal(shares, floor).reshape(*batch, -1, q, q)
+class JointOutputs(NamedTuple):
+    """The outputs at batches of q points, as independent normal multiples of K shapes and of each single output.
+
+    Across a batch, the multiples of a shape are correlated as its group's weights are.
+    """
+
+    mean: Tensor  # (..., q, D), on the scale of any transform
+    shapes: Tensor  # (K, D)
+    sd: Tensor  # (..., q, K)
+    group_of: Tensor  # (K,)
+    correlation: Tensor  # (..., G, q, q)
+    own_sd: Tensor | None  # (..., q, D), if single outputs vary at all
+    own_correlation: Tensor  # (..., q, q)
+
+
+def joint_outputs(model: WeightModel, outputs: OutputSpace, unit: Tensor, noise: bool) -> JointOutputs:
+    """At batches (..., q, c) of the unit cube. With `noise`, each point's moments are those of `predict`."""
+    *batch, q, width = unit.shape
+    flat = unit.flatten(0, -2)
+    residual, amplitude, share = model.parts(flat)
+    # The floor lets points coincide with runs and with each other.
+    weights, variance = model.combine(flat, (residual, amplitude, share + LEAST_NEW_NUGGET), noise)
+    factor = model.noise_factor(flat)[:, None] * noise
+
+    correlation = flat.new_ones(len(flat), len(model.groups), 1, 1)
+    if q > 1:
+        nuggets = (model.nuggets * factor + LEAST_NEW_NUGGET).unflatten(0, (-1, q)).mT  # (B, G, q)
+        shares = add_diagonal(_share_covariances(model, flat.view(-1, q, width)), nuggets)
+        scale = shares.diagonal(dim1=-2, dim2=-1).clamp_min(LEAST_NEW_NUGGET).sqrt()
+        correlation = shares / scale[..., None] / scale[..., None, :]
+    correlation = correlation.reshape(*batch, -1, q, q)
+    independent = torch.eye(q, dtype=flat.dtype, device=flat.device)
+
+    local = outputs.mean, outputs.basis, factor * outputs.residual_variance
+    untransformed = dataclasses.replace(outputs, transform=None)
+    shapes, variances, own = Prediction(untransformed, weights, variance, local=local).covariance()
+    # The last R shapes are the basis. Measured shapes of error come before them, and take the weights' groups in turn.
+    in_turn = torch.arange(len(shapes) - len(model.group_of), device=flat.device) % len(model.group_of)
+
+    def as_sd(values: Tensor) -> Tensor:
+        return values.clamp_min(_TINY).sqrt().reshape(*batch, q, -1)
+
+    return JointOutputs(
+        mean=(outputs.mean + weights @ outputs.basis).reshape(*batch, q, -1),
+        shapes=shapes,
+        sd=as_sd(variances),
+        group_of=torch.cat([model.group_of[in_turn], model.group_of]),
+        correlation=correlation,
+        own_sd=as_sd(own) if noise or outputs.correlation is not None else None,
+        own_correlation=independent if noise else correlation[..., 0, :, :],
     )
 
 
 def _share_covariances(model: WeightModel, unit: Tensor) -> Tensor:
     """(B, G, q, q) at batches (B, q, d)."""
-    flat, count = unit.flatten(0, 1), model.neighbor_count()
-    rows = None if count == len(model.x) else model.index.search(flat, count).unflatten(1, unit.shape[:2])
+    count = model.neighbor_count()
+    if count == len(model.x):
+        return model.factors.joint(unit)[1]
+    rows = model.index.search(unit.flatten(0, 1), count).unflatten(1, unit.shape[:2])
     matrices = []
     for index, group in enumerate(model.groups):
         points = unit * group.scales
-        if rows is None:
-            solved = model.factors.solved_cross(index, flat).T.unflatten(0, unit.shape[:2])
-            explained = solved @ solved.mT
-        else:
-            explained = _locally_explained(model, group, points, rows[index])
+        explained = _locally_explained(model, group, points, rows[index])
         matrices.append(correlation(group.kernel, points, points) - explained)
     return torch.stack(matrices, 1)
 
@@ -57,7 +89,8 @@ def _locally_explained(model: WeightModel, group: Group, points: Tensor, rows: T
     Each predictor is linear in its own neighbours (B, q, m), so the errors have a valid joint distribution even though
     the neighbourhoods differ.
     """
-    near, nuggets = model.x[rows] * group.scales, group.nugget * model.looseness[rows]
+    near = model.x[rows] * group.scales
+    nuggets = group.nugget * model.looseness[rows]
     factor = cholesky(add_diagonal(correlation(group.kernel, near, near), nuggets))[0]
     kriging = torch.cholesky_solve(correlation(group.kernel, near, points[:, :, None]), factor)  # (B, q, m, 1)
     with_truth = (kriging.mT @ correlation(group.kernel, near, points[:, None]))[:, :, 0]

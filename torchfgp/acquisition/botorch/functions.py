@@ -1,19 +1,25 @@
 """The criteria as BoTorch acquisition functions."""
 
-from typing import Any
+from typing import TypeAlias
 
-import torch
 from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
+from torchfgp._ranges import BoundsLike
+from torchfgp._types import ArrayLike
 from torchfgp.acquisition.botorch.model import EmulatorModel, to_unit
-from torchfgp.acquisition.criteria.criterion import SAME_RUN, Criterion, finished_runs, make_criterion, unfinished_runs
+from torchfgp.acquisition.criteria.criterion import Scorer, make_scorer
 from torchfgp.acquisition.criteria.maximin import Maximin as Spacing
-from torchfgp.acquisition.criteria.weighting import LEAST_NUGGET, Weighting
-from torchfgp.acquisition.region import Feasible, Region, read_bounds
-from torchfgp.acquisition.suggestion import integration_points
+from torchfgp.acquisition.criteria.weighting import LEAST_NEW_NUGGET, Weighting
+from torchfgp.acquisition.known_runs import SAME_RUN, KnownRuns
+from torchfgp.acquisition.picking import integration_points
+from torchfgp.acquisition.posterior_points import Draws
+from torchfgp.acquisition.region import Feasible, Region
+from torchfgp.emulators.base import BaseEmulator
 from torchfgp.errors import InputError
 
+ModelLike: TypeAlias = EmulatorModel | BaseEmulator
+_REFERENCE_POINTS = 256  # over which the mean variance is taken
 _ONE_AT_A_TIME = "pass sequential=True, or q=1 with the earlier picks as X_pending"
 
 
@@ -23,19 +29,25 @@ class _Function(AcquisitionFunction):
     _name: str
 
     def __init__(
-        self, model: Any, *, X_pending: Any = None, components: int | None = None, output_weights: Any = None
+        self,
+        model: ModelLike,
+        *,
+        X_pending: ArrayLike | None = None,
+        components: int | None = None,
+        output_weights: ArrayLike | None = None,
     ) -> None:
         model = model if isinstance(model, EmulatorModel) else EmulatorModel(model)
         super().__init__(model)
-        self._emulator, self._weighting = model.emulator, Weighting(model.emulator, components, output_weights)
+        self._emulator = model.emulator
+        self._weighting = Weighting(model.emulator, components, output_weights)
         self._points: Tensor | None = None
         self._unit_score = 1.0
         self.set_X_pending(X_pending)
 
-    def set_X_pending(self, X_pending: Any = None) -> None:
+    def set_X_pending(self, X_pending: ArrayLike | None = None) -> None:
         """Set the runs (runs, inputs) that are under way."""
         super().set_X_pending(None if X_pending is None else self._emulator.inputs_.read(X_pending, "X_pending"))
-        self._built: tuple[Any, Criterion, Spacing] | None = None
+        self._built: tuple[Tensor | None, Scorer, Spacing] | None = None
 
     def forward(self, X: Tensor) -> Tensor:
         """Scores (...) of runs (..., 1, inputs)."""
@@ -48,16 +60,18 @@ class _Function(AcquisitionFunction):
         scores = scorer.scores() / self._unit_score
         return scores.masked_fill(spacing.scores() <= SAME_RUN, -1.0).reshape(unit.shape[:-2])
 
-    def _scorers(self) -> tuple[Criterion, Spacing]:
+    def _scorers(self) -> tuple[Scorer, Spacing]:
         if self._built is None or self._built[0] is not self.X_pending:  # BoTorch sometimes assigns it directly
-            unfinished = unfinished_runs(self._emulator, self.X_pending)
-            scorer = make_criterion(self._name, self._emulator, self._weighting, unfinished, self._points, 0)
-            self._built = self.X_pending, scorer, Spacing(torch.cat([finished_runs(self._emulator), unfinished]))
+            known = KnownRuns.of(self._emulator, self.X_pending)
+            self._built = self.X_pending, self._scorer(known), Spacing(known.all)
         return self._built[1:]
+
+    def _scorer(self, known: KnownRuns) -> Scorer:
+        return make_scorer(self._name, self._emulator.model_, self._weighting, known.unfinished(), self._points, 0)
 
     def _measure_against(self, points: Tensor) -> None:
         """Score in units of the mean variance at points (I, d), since optimisers stop early on tiny gradients."""
-        shares = self._emulator.model_.parts(points)[2][:, self._weighting.groups].T + LEAST_NUGGET
+        shares = self._emulator.model_.parts(points)[2][:, self._weighting.groups].T + LEAST_NEW_NUGGET
         self._unit_score = float((self._weighting.at(points) * shares).sum(0).mean()) or 1.0
 
 
@@ -82,18 +96,18 @@ class IMSPE(_Function):
 
     def __init__(
         self,
-        model: Any,
+        model: ModelLike,
         *,
-        X_pending: Any = None,
-        integration: Any = None,
-        bounds: Any = None,
+        X_pending: ArrayLike | None = None,
+        integration: ArrayLike | Draws | None = None,
+        bounds: BoundsLike | None = None,
         feasible: Feasible | None = None,
         components: int | None = None,
-        output_weights: Any = None,
+        output_weights: ArrayLike | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__(model, X_pending=X_pending, components=components, output_weights=output_weights)
-        region = Region(read_bounds(bounds, self._emulator.inputs_), feasible)
+        region = Region.of(self._emulator, bounds, feasible)
         self._points = integration_points(self._emulator, integration, region, seed)
         self._measure_against(self._points)
 
@@ -104,11 +118,16 @@ class MaxVariance(_Function):
     _name = "variance"
 
     def __init__(
-        self, model: Any, *, X_pending: Any = None, components: int | None = None, output_weights: Any = None
+        self,
+        model: ModelLike,
+        *,
+        X_pending: ArrayLike | None = None,
+        components: int | None = None,
+        output_weights: ArrayLike | None = None,
     ) -> None:
         super().__init__(model, X_pending=X_pending, components=components, output_weights=output_weights)
-        inputs = self._emulator.inputs_
-        self._measure_against(inputs.to_unit(Region(read_bounds(None, inputs)).sample(256, 0, 0)))
+        points = Region.of(self._emulator).sample(_REFERENCE_POINTS, 0, 0)
+        self._measure_against(self._emulator.inputs_.to_unit(points))
 
 
 class ScaledMaximin(_Function):
@@ -123,7 +142,8 @@ class ScaledMaximin(_Function):
 class Maximin(_Function):
     """The distance to the nearest run, with each input divided by its range in the ensemble."""
 
-    _name = "maximin"
-
-    def __init__(self, model: Any, *, X_pending: Any = None) -> None:
+    def __init__(self, model: ModelLike, *, X_pending: ArrayLike | None = None) -> None:
         super().__init__(model, X_pending=X_pending)
+
+    def _scorer(self, known: KnownRuns) -> Scorer:
+        return Spacing(known.all)

@@ -1,11 +1,12 @@
 """The emulator as a BoTorch `Model`."""
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from botorch.acquisition.objective import ScalarizedPosteriorTransform
+from botorch.acquisition.objective import PosteriorTransform, ScalarizedPosteriorTransform
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
@@ -15,18 +16,21 @@ from linear_operator.operators import CholLinearOperator, TriangularLinearOperat
 from torch import Tensor
 
 from torchfgp._checks import as_tensor, require_finite
-from torchfgp.acquisition.botorch.covariance import JointWeights, joint_weights
-from torchfgp.acquisition.criteria.criterion import require_emulator
+from torchfgp._types import ArrayLike
+from torchfgp.acquisition.botorch.covariance import JointOutputs, joint_outputs
+from torchfgp.acquisition.criteria.criterion import require_gaussian_process
 from torchfgp.emulators import Prediction
+from torchfgp.emulators.answers import independent_prediction
+from torchfgp.emulators.base import BaseEmulator
 from torchfgp.errors import InputError
-from torchfgp.gp.linalg import add_diagonal, cholesky
+from torchfgp.gp.linalg import cholesky
 
 
 class EmulatorModel(Model):
     """A fitted emulator as a BoTorch model of its outputs, or of a summary of them, in the user's units.
 
     The posterior is joint over each batch of q points and differentiable. The weights are normal, with the emulator's
-    variances. The nugget, and the variance that the basis leaves out, count as observation noise.
+    covariance across outputs. The nugget, and the variance that the basis leaves out, count as observation noise.
 
     Args:
         emulator: A fitted emulator. A later `fit` or `update` of it leaves this model as it is.
@@ -39,9 +43,11 @@ class EmulatorModel(Model):
         >>> acquisition = botorch.acquisition.qLogExpectedImprovement(model, best_f=y.amax(-1).max())
     """
 
-    def __init__(self, emulator: Any, *, summary: Any = None) -> None:
+    def __init__(
+        self, emulator: BaseEmulator, *, summary: ArrayLike | Callable[[Tensor], Tensor] | None = None
+    ) -> None:
         super().__init__()
-        self.emulator = copy.copy(require_emulator(emulator))
+        self.emulator = copy.copy(require_gaussian_process(emulator))
         outputs = self.emulator.outputs_
         self._function: Callable[[Tensor], Tensor] | None = summary if callable(summary) else None
         self._linear: Tensor | None = None
@@ -68,26 +74,29 @@ class EmulatorModel(Model):
         X: Tensor,
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
-        posterior_transform: Any = None,
+        posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """The joint posterior at batches of inputs (..., q, inputs); its samples are (..., q, outputs)."""
         if not isinstance(observation_noise, bool):
             raise InputError("observation_noise must be True or False; the emulator knows its own noise level")
-        joint = joint_weights(self.emulator.model_, to_unit(self.emulator, X), observation_noise)
-        posterior = SampledPosterior(self, joint, observation_noise, output_indices)
+        joint = joint_outputs(
+            self.emulator.model_, self.emulator.outputs_, to_unit(self.emulator, X), observation_noise
+        )
+        posterior = SampledPosterior(self, joint, output_indices)
         scalarized = isinstance(posterior_transform, ScalarizedPosteriorTransform)
         if self._function is None and self.emulator.outputs_.transform is None:
             columns = torch.arange(self._count, dtype=torch.int64, device=joint.mean.device)
             columns = columns if output_indices is None else columns[output_indices]
             if scalarized or len(columns) == 1:
-                return self._normal(joint, observation_noise, columns, posterior_transform)
+                return self._normal(joint, columns, posterior_transform)
         if scalarized:
             raise InputError("a nonlinear summary or transform has no normal posterior; use a Monte Carlo objective")
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
     def _summarise(self, values: Tensor) -> Tensor:
         """From flattened outputs (..., D) on the emulator's scale to (..., num_outputs)."""
-        outputs, batch = self.emulator.outputs_, values.shape[:-1]
+        outputs = self.emulator.outputs_
+        batch = values.shape[:-1]
         values = values if outputs.transform is None else outputs.transform.inverse(values)
         if self._function is None:
             return values if self._linear is None else values @ self._linear[:, None]
@@ -99,31 +108,38 @@ class EmulatorModel(Model):
             )
         return result[..., None] if result.shape == batch else result
 
-    def _normal(self, joint: JointWeights, noise: bool, columns: Tensor, transform: Any) -> Posterior:
+    def _normal(self, joint: JointOutputs, columns: Tensor, transform: Any) -> Posterior:
         """The posterior of one output, or of the weighted sum that `transform` asks for."""
-        outputs, scalarized = self.emulator.outputs_, isinstance(transform, ScalarizedPosteriorTransform)
+        scalarized = isinstance(transform, ScalarizedPosteriorTransform)
         mixing = transform.weights.to(joint.mean) if scalarized else joint.mean.new_ones(1)
         if mixing.shape != columns.shape:
             raise InputError(f"posterior_transform must have {len(columns)} weights, one for each output")
         linear = mixing.new_zeros(self._count).index_add(0, columns, mixing)
         linear = linear if self._linear is None else linear * self._linear
-        mean = outputs.mean @ linear + joint.mean @ (outputs.basis @ linear) + (transform.offset if scalarized else 0)
-        sd = joint.sd * (outputs.basis @ (linear * outputs.inflation.sqrt()))
-        own = [sd[..., group.columns] for group in self.emulator.model_.groups]
-        covariance = (torch.stack([part @ part.mT for part in own], -3) * joint.shares).sum(-3)
-        covariance = add_diagonal(covariance, noise * linear.square() @ (outputs.residual_variance * outputs.inflation))
-        scale = sd.detach().square().sum(-1, keepdim=True).clamp_min(1e-200).sqrt()  # since jitter is absolute
+        mean = joint.mean @ linear + (transform.offset if scalarized else 0)
+
+        sd = joint.sd * (joint.shapes @ linear)  # (..., q, K)
+        covariance = torch.zeros_like(joint.correlation[..., 0, :, :])
+        for group, correlation in enumerate(joint.correlation.unbind(-3)):
+            members = sd[..., joint.group_of == group]
+            covariance = covariance + members @ members.mT * correlation
+        if joint.own_sd is not None:
+            own = joint.own_sd * linear
+            covariance = covariance + own @ own.mT * joint.own_correlation
+        scale = covariance.detach().diagonal(dim1=-2, dim2=-1)[..., None].clamp_min(1e-200).sqrt()  # jitter is absolute
         root = scale * cholesky(covariance / scale / scale.mT)[0]
         posterior = GPyTorchPosterior(MultivariateNormal(mean, CholLinearOperator(TriangularLinearOperator(root))))
         return posterior if transform is None or scalarized else transform(posterior=posterior)
 
 
 class SampledPosterior(Posterior):
-    """Draws basis weights, not whole curves, and maps them to the model's outputs."""
+    """Draws the outputs' errors in factored form, and maps them to the model's outputs."""
 
-    def __init__(self, model: EmulatorModel, joint: JointWeights, noise: bool, columns: list[int] | None) -> None:
-        self._model, self._joint, self._noise = model, joint, noise
-        self._outputs, self._columns = model.emulator.outputs_, slice(None) if columns is None else columns
+    def __init__(self, model: EmulatorModel, joint: JointOutputs, columns: list[int] | None) -> None:
+        self._model = model
+        self._joint = joint
+        self._outputs = model.emulator.outputs_
+        self._columns = slice(None) if columns is None else columns
         self._count = model.num_outputs if columns is None else len(columns)
 
     @property
@@ -136,8 +152,8 @@ class SampledPosterior(Posterior):
 
     @property
     def base_sample_shape(self) -> torch.Size:
-        *batch, width = self._joint.mean.shape
-        return torch.Size([*batch, width + self._noise * len(self._outputs.mean)])
+        *batch, width = self._joint.sd.shape
+        return torch.Size([*batch, width + (0 if self._joint.own_sd is None else len(self._outputs.mean))])
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -163,20 +179,21 @@ class SampledPosterior(Posterior):
     def _prediction(self) -> Prediction:
         if self._model._function is not None or self._model._linear is not None:
             raise InputError("a nonlinear summary has no closed-form moments; use a Monte Carlo acquisition function")
-        (mean, sd, shares), outputs = self._joint, self._outputs
-        variance = sd.square() * shares.diagonal(dim1=-2, dim2=-1).mT[..., self._model.emulator.model_.group_of]
-        parts = outputs.mean, outputs.basis, outputs.residual_variance * self._noise
-        return Prediction(outputs, mean.flatten(0, -2), variance.flatten(0, -2), local=parts)
+        joint = self._joint
+        variance = joint.sd.square() @ joint.shapes.square()
+        variance = variance if joint.own_sd is None else variance + joint.own_sd.square()
+        unscaled = dataclasses.replace(self._outputs, inflation=torch.ones_like(self._outputs.inflation))
+        return independent_prediction(unscaled, joint.mean.flatten(0, -2), variance.flatten(0, -2), None)
 
     def rsample_from_base_samples(self, sample_shape: torch.Size, base_samples: Tensor) -> Tensor:
         """Samples (*sample_shape, ..., q, outputs) from standard normals (*sample_shape, *base_sample_shape)."""
-        (mean, sd, shares), outputs, groups = self._joint, self._outputs, self._model.emulator.model_.groups
-        roots = cholesky(shares)[0].unbind(-3)
-        errors = torch.cat([root @ base_samples[..., g.columns] for root, g in zip(roots, groups, strict=True)], -1)
-        errors = (errors * sd) @ outputs.basis
-        if self._noise:
-            errors = errors + base_samples[..., mean.shape[-1] :] * outputs.residual_variance.sqrt()
-        values = torch.addcmul(outputs.mean + mean @ outputs.basis, errors, outputs.inflation.sqrt())
+        joint = self._joint
+        values = joint.mean
+        for group, root in enumerate(cholesky(joint.correlation)[0].unbind(-3)):
+            members = (joint.group_of == group).nonzero()[:, 0]
+            values = values + (root @ base_samples[..., members] * joint.sd[..., members]) @ joint.shapes[members]
+        if joint.own_sd is not None:
+            values = values + cholesky(joint.own_correlation)[0] @ base_samples[..., len(joint.shapes) :] * joint.own_sd
         return self._model._summarise(values)[..., self._columns]
 
     def rsample(self, sample_shape: torch.Size | None = None) -> Tensor:
@@ -193,10 +210,11 @@ def _default_sampler(posterior: SampledPosterior, sample_shape: torch.Size, *, s
 
 
 def to_unit(emulator: Any, x: Tensor) -> Tensor:
-    """Batches of inputs (..., q, d) in the unit cube."""
-    inputs, x = emulator.inputs_, as_tensor(x, "X", emulator.inputs_.low.device)
+    """Batches of inputs (..., q, d) in the unit cube (..., q, c). A categorical input must be at one of its levels."""
+    inputs = emulator.inputs_
+    x = as_tensor(x, "X", inputs.low.device)
     if x.ndim < 2 or x.shape[-1] != len(inputs.low):
         raise InputError(f"X must have shape (..., q, {len(inputs.low)}), not {tuple(x.shape)}")
     if not x.numel():
         raise InputError(f"X has shape {tuple(x.shape)}, which holds no points; give at least one")
-    return inputs.to_unit(inputs.read(x.flatten(0, -2), "X")).reshape(x.shape)
+    return inputs.to_unit(inputs.read(x.flatten(0, -2), "X")).unflatten(0, x.shape[:-1])

@@ -1,8 +1,6 @@
 """Keeping an emulator in step with a journal of runs."""
 
-import collections
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,12 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import CPU, as_numpy, as_tensor
+from torchfgp._checks import as_numpy, as_tensor
 from torchfgp.acquisition.campaign.journal import Journal
-from torchfgp.acquisition.region import read_bounds
+from torchfgp.acquisition.campaign.results import Layout, arranged, misfit, usual_layout
+from torchfgp.acquisition.campaign.running import RunTables
 from torchfgp.emulators import Emulator
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.errors import InputError
+
+_REFIT_GROWTH = 0.2  # the share by which the ensemble grows between fits
+_NETWORK_GROWTH = 1.0  # and between the fits that may train a network
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,8 +29,10 @@ class Campaign:
         x: The runs that ended (runs, inputs), in the order in which they were planned.
         y: Their outputs (runs, *shape), NaN where a run failed.
         failures: Why each failed run failed, by its row of `x`.
-        history: For each fit in this call, how many runs had ended and the leave-one-out RMSE.
-        stopped: "budget", "accuracy", "interrupted" or "error".
+        history: For each fit in this call, how many runs had ended and the held-out RMSE.
+        stopped: "budget", "accuracy", "posterior" (the emulator no longer limits it), "outage", "interrupted" or
+            "error".
+        posterior: With `calibrate`, the last posterior that was sampled to its end.
     """
 
     emulator: Emulator
@@ -37,9 +41,10 @@ class Campaign:
     failures: dict[int, str]
     history: list[tuple[int, float]]
     stopped: str
+    posterior: Any = None
 
     def __repr__(self) -> str:
-        error = f", leave-one-out RMSE {self.history[-1][1]:.3g}" if self.history else ""
+        error = f", held-out RMSE {self.history[-1][1]:.3g}" if self.history else ""
         return f"Campaign({len(self.x)} runs, {len(self.failures)} failed{error}, stopped: {self.stopped})"
 
 
@@ -47,135 +52,183 @@ class Learner:
     """A copy of the user's emulator, and which of a journal's runs it has seen.
 
     Attributes:
-        given: The runs of a fitted emulator, or None.
+        emulator: The copy.
         history: As in `Campaign`.
     """
 
-    def __init__(self, emulator: Emulator, bounds: Any, coords: Any, refit_every: int | None) -> None:
-        if not isinstance(emulator, Emulator):
-            raise InputError(f"emulator must be an Emulator, not a {type(emulator).__name__}")
-        self.emulator, self._coords, self._refit_every = emulator.clone(), coords, refit_every
-        self.given = emulator.runs_ if hasattr(emulator, "runs_") else None
+    def __init__(
+        self, emulator: Emulator, inputs: InputSpace, journal: Journal, coords: Any, refit_every: int | None
+    ) -> None:
+        self.emulator = emulator.clone()
         self.history: list[tuple[int, float]] = []
-        self._shape: tuple[int, ...] | None = None
-        self._seen: set[int] = set()
-        self._inherited: set[int] = set()  # rows that are among the given runs too
-        self._fitted = 0  # how many of the journal's runs the last fit had
-        if self.given is None:
-            self.inputs = _input_space(bounds)
-        elif self.given.whole:
-            vars(self.emulator).update(vars(emulator))
-            self.inputs, self._shape = emulator.inputs_, emulator.outputs_.shape
-        else:
-            raise InputError("emulator does not remember all its outputs, so it cannot be refitted; use suggest")
-
-    def follow(self, journal: Journal) -> None:
-        """Set the journal. A fitted emulator may already hold some of its runs, from an earlier call."""
+        self._inputs = inputs
         self._journal = journal
-        if self.given is not None:
-            known = {run.tobytes() for run in as_numpy(torch.cat([self.given.x, self.given.failed_x]))}
-            self._inherited = {row for row in journal.outcomes if journal.x[row].tobytes() in known}
-            self._seen = set(self._inherited)
+        self._coords = coords
+        self._refit_every = refit_every
+        self._given = emulator.runs_ if is_fitted(emulator) else None
+        self._layout: Layout | None = None
+        self._inherited: set[int] = set()  # rows that are among the given runs too
+        self._at_last_fit = 0  # how many of the journal's runs had ended
+        self._at_last_full_fit = 0  # how many runs the emulator had when it last could train a network
+        if self._given is not None:
+            vars(self.emulator).update(vars(emulator))
+            outputs = emulator.outputs_
+            self._layout = Layout(outputs.shape, _steps(outputs.coords), outputs.names)
+            self._at_last_full_fit = len(self._given.x)
+            known = {run.tobytes() for run in as_numpy(self._given.x)}
+            known_failures = {run.tobytes() for run in as_numpy(self._given.failed_x)}
+            for row, outcome in journal.outcomes.items():
+                if journal.x[row].tobytes() in (known_failures if outcome.failure else known | known_failures):
+                    self._inherited.add(row)
+        self._seen = set(self._inherited)
 
-    def absorb(self, last: bool) -> bool:
-        """Give the emulator the runs that have ended. Returns whether it is now fitted to all of them."""
-        new = len(self._journal.outcomes) - self._fitted
-        if hasattr(self.emulator, "model_"):
-            due = last or new >= (self._refit_every or (len(self.emulator.runs_.x) - new) / 5)
-            if self.given is not None or not due:
-                self.update()
-            if new and not due:
-                return False
-        if self.given is None:  # the journal has every run, even where the emulator has room for only some
-            self._fit()
-        elif new:
-            self.emulator.refit()
-        self._fitted = len(self._journal.outcomes)
-        self.history.append((self._fitted, self.emulator.summary().rmse))
-        return True
+    @property
+    def has_network(self) -> bool:
+        return is_fitted(self.emulator) and self.emulator.model_.learnt_mean is not None
+
+    def absorb(self, *, last: bool = False, eager: bool = False) -> bool:
+        """Give the emulator the runs that have ended. Returns whether it is now fitted to all of them.
+
+        Args:
+            last: Fit now, with all the effort that the emulator's options ask for.
+            eager: Fit now, unless that would train a network again before its time.
+        """
+        new = len(self._journal.outcomes) - self._at_last_fit
+        if not is_fitted(self.emulator):
+            self._fit(full=True)
+            return True
+        if self._given is not None:
+            self.update()
+        size = len(self.emulator.runs_.x) + len(self._journal.outcomes) - len(self._seen)
+        network_is_due = last or size >= (1 + _NETWORK_GROWTH) * self._at_last_full_fit
+        if self._refit_every is not None:
+            fit_is_due = last or new >= self._refit_every
+        elif self.has_network:
+            fit_is_due = network_is_due
+        else:
+            fit_is_due = last or eager or new >= _REFIT_GROWTH * (size - new)
+
+        if not new:
+            self.history = self.history or [(self._at_last_fit, self.emulator.summary().rmse)]
+        elif fit_is_due:
+            self._fit(full=network_is_due or self.has_network)
+        else:
+            self.update()
+        return fit_is_due or not new
 
     def update(self) -> None:
         """Add the unseen runs to a fitted emulator."""
-        if hasattr(self.emulator, "model_"):
-            if good := sorted(self._journal.outcomes.keys() - self._seen - self._failures().keys()):
-                self.emulator.update(self._journal.x[good], self._outputs(good))
-            self._mark_failures()
+        if not is_fitted(self.emulator):
+            return
+        good = sorted(self._journal.outcomes.keys() - self._seen - self.failures().keys())
+        if good:
+            self.emulator.update(self._journal.x[good], self._outputs(good))
+        self._mark_failures()
 
-    def campaign(self, stopped: str) -> Campaign:
+    def failures(self) -> dict[int, str]:
+        """Why runs failed, by row. The right layout is that of most of the first runs that return numbers."""
+        outcomes = dict(sorted(self._journal.outcomes.items()))
+        layout = self._layout = self._layout or usual_layout(list(outcomes.values()), _steps(self._coords))
+        reasons = {row: outcome.failure or misfit(outcome, layout or Layout(())) for row, outcome in outcomes.items()}
+        return {row: reason for row, reason in reasons.items() if reason}
+
+    def retry(self, rows: list[int]) -> None:
+        """Have failed runs made again."""
+        self._journal.forget(rows)
+        self._inherited -= set(rows)
+        self._seen -= set(rows)
+        if self._given is None:
+            self._layout = None
+
+    def campaign(self, stopped: str, posterior: Any) -> Campaign:
         """The result so far."""
-        rows, why = sorted(self._journal.outcomes), self._failures()
-        failures = {at: why[row] for at, row in enumerate(rows) if row in why}
-        x, y = (as_tensor(part, "runs", self.emulator.device) for part in (self._journal.x[rows], self._outputs(rows)))
-        return Campaign(self.emulator, x, y, failures, self.history, stopped)
+        rows = sorted(self._journal.outcomes)
+        reasons = self.failures()
+        failures = {at: reasons[row] for at, row in enumerate(rows) if row in reasons}
+        x = as_tensor(self._journal.x[rows], "runs", self.emulator.device)
+        y = as_tensor(self._outputs(rows), "runs", self.emulator.device)
+        return Campaign(self.emulator, x, y, failures, self.history, stopped, posterior)
 
-    def _fit(self) -> None:
-        failures = self._failures()
+    def tables(self) -> RunTables:
+        """The runs so far, by name."""
+        rows = sorted(self._journal.outcomes)
+        y = self._outputs(rows)
+        layout = self._layout or Layout(())
+        return RunTables(rows, self._inputs.to_columns(self._journal.x[rows]), y, layout.steps, layout.names)
+
+    def _fit(self, full: bool) -> None:
+        """Fit to every run. Only a `full` fit may train a network."""
+        emulator = self.emulator
+        effort = emulator.effort
+        before = vars(emulator).get("runs_")
+        try:
+            emulator.effort = effort if full else "quick"
+            if self._given is None:  # the journal has every run, even where the emulator has room for only some
+                emulator.fit(*self._ensemble(), warm_start=True)
+            else:
+                emulator.refit()
+        finally:  # an interrupted fit may keep a model too
+            emulator.effort = effort
+            if vars(emulator).get("runs_") is not before:
+                self._mark_failures()
+        self._at_last_fit = len(self._journal.outcomes)
+        if full:
+            self._at_last_full_fit = len(emulator.runs_.x)
+        self.history.append((self._at_last_fit, emulator.summary().rmse))
+
+    def _ensemble(self) -> tuple[Any, Any, Any]:
+        """The inputs, outputs and coordinates of the runs that succeeded, as `fit` takes them."""
+        failures = self.failures()
         good = sorted(self._journal.outcomes.keys() - failures.keys())
-        if len(good) < 2:
+        if len(good) < 2 or self._layout is None:
             raise InputError(
                 f"only {len(good)} of the first {len(self._journal.outcomes)} runs succeeded, and an emulator needs "
-                "two; mend the simulator, the bounds or the first design, and start in a new folder. The first "
-                f"failure: {next(iter(failures.values()), 'none')}"
+                "two; mend the simulator and call again, which retries them, or go on past them with retry=False. "
+                f"The first failure: {next(iter(failures.values()), 'none')}"
             )
-        x: Any = self._journal.x[good]
-        if self.inputs.names is not None:
+        x = self._inputs.labelled(self._inputs.low.new_tensor(self._journal.x[good]))
+        y: Any = self._outputs(good)
+        if self._layout.names is not None and self._coords is None:
             import pandas as pd
 
-            x = pd.DataFrame(x, columns=self.inputs.names)
-        before = vars(self.emulator).get("runs_")
-        try:
-            self.emulator.fit(x, self._outputs(good), self._coords, warm_start=True)
-        finally:  # an interrupted fit may keep a model too
-            if vars(self.emulator).get("runs_") is not before:
-                self._mark_failures()
-
-    def _failures(self) -> dict[int, str]:
-        """Why runs failed, by row. The right shape is the commonest among the first runs that return numbers."""
-        outcomes = sorted(self._journal.outcomes.items())
-        shapes = {row: y.shape for row, (y, failure) in outcomes if y is not None and failure is None}
-        if self._shape is None and shapes:
-            self._shape = collections.Counter(shapes.values()).most_common(1)[0][0]
-        return {
-            row: failure or f"its outputs have shape {shapes[row]}, not {self._shape}"
-            for row, (_, failure) in outcomes
-            if failure or _squeezed(shapes[row]) != _squeezed(self._shape or ())
-        }
+            y = pd.DataFrame(y.reshape(len(y), -1), columns=self._layout.names)
+        own_coords = self._layout.points if self._layout.steps is None else self._layout.steps
+        return x, y, own_coords if self._coords is None else self._coords
 
     def _outputs(self, rows: list[int]) -> np.ndarray:
         """(rows, *shape), with NaN for the failed runs."""
-        failures = self._failures()
-        y = np.full((len(rows), *(self._shape or ())), np.nan)
+        failures = self.failures()
+        layout = self._layout or Layout(())
+        y = np.full((len(rows), *layout.shape), np.nan)
         for at, row in enumerate(rows):
             if row not in failures:
-                y[at] = np.asarray(self._journal.outcomes[row].y).reshape(y.shape[1:])
+                y[at] = arranged(self._journal.outcomes[row], layout)
         return y
 
     def _mark_failures(self) -> None:
         """Tell the emulator of the failed runs, so that no suggestion goes back to them."""
-        runs, given, failures = self.emulator.runs_, self.given, self._failures()
+        runs = self.emulator.runs_
+        failures = self.failures()
         own = sorted(self._journal.outcomes.keys() - self._inherited)
         failed_x = runs.x.new_tensor(self._journal.x[[row for row in own if row in failures]])
         failed_rows = [at for at, row in enumerate(own) if row in failures]
-        if given is not None:
-            failed_x = torch.cat([given.failed_x, failed_x])
-            failed_rows = given.failed_rows + [len(given.x) + len(given.failed_x) + at for at in failed_rows]
+        if self._given is not None:
+            earlier = len(self._given.x) + len(self._given.failed_x)
+            failed_x = torch.cat([self._given.failed_x, failed_x])
+            failed_rows = self._given.failed_rows + [earlier + at for at in failed_rows]
         self.emulator.runs_ = dataclasses.replace(runs, failed_x=failed_x, failed_rows=failed_rows)
         self.emulator.summary_ = dataclasses.replace(self.emulator.summary_, failed_rows=failed_rows)
         self._seen = set(self._journal.outcomes)
 
 
-def _squeezed(shape: tuple[int, ...]) -> list[int]:
-    return [length for length in shape if length != 1]
+def is_fitted(emulator: Emulator) -> bool:
+    """Whether an emulator has a model."""
+    return "model_" in vars(emulator)
 
 
-def _input_space(bounds: Any) -> InputSpace:
-    """The inputs that `bounds` describes."""
-    if bounds is None:
-        raise InputError("bounds is missing; pass a (low, high) row for each input, or a fitted emulator")
-    named = isinstance(bounds, Mapping) and all(isinstance(key, str) for key in bounds)
-    count = len(bounds) if isinstance(bounds, Mapping) else len(torch.atleast_2d(as_tensor(bounds, "bounds")))
-    zero = torch.zeros(count, dtype=torch.float64, device=CPU)
-    low, high = read_bounds(bounds, InputSpace(zero, zero, list(bounds) if named else None)).T
-    if not (high > low).any():
-        raise InputError("bounds leaves no input free to vary; pass (low, high) with low < high")
-    return InputSpace(low, high, list(bounds) if named else None)
+def _steps(coords: Any) -> np.ndarray | None:
+    """Coordinates as the steps (D,) of a curve, if that is what they are."""
+    if coords is None or isinstance(coords, tuple | dict):
+        return None
+    points = as_numpy(as_tensor(coords, "coords"))
+    return points.reshape(-1) if points.shape[1:] in ((), (1,)) else None

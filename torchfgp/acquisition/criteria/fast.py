@@ -1,4 +1,6 @@
-"""The compiled kernels of the criteria; `exact.py` and `local.py` hold their torch references."""
+"""The compiled kernel of the local criteria; `local.py` holds its torch reference."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,48 +19,36 @@ from torchfgp._simd.cholesky import (
 from torchfgp._simd.compile import compiled, inlined, routine
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
 
-# x (n, d), looseness (n,), scales (G, d), forms (G, 8), nuggets (G,), then each of P problems' group (P,), centre
-# (P, d) and neighbours (P, m), nearest first and padded with -1.
-Problems = tuple
-# Candidates (C, d), a new run's nugget (G,), and offsets (P + 1,) into the candidates (E,) that each problem tries.
-Trials = tuple
+
+class Problems(NamedTuple):
+    """P local GPs, each of one group at one centre."""
+
+    x: np.ndarray  # (n, c)
+    looseness: np.ndarray  # (n,)
+    scales: np.ndarray  # (G, c)
+    forms: np.ndarray  # (G, 8)
+    nuggets: np.ndarray  # (G,)
+    groups: np.ndarray  # (P,)
+    centres: np.ndarray  # (P, c)
+    rows: np.ndarray  # (P, m) neighbours, nearest first and padded with -1
 
 
-def cross_correlations(a: np.ndarray, b: np.ndarray, form: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Correlations (A, B) of scaled points (A, d) and (B, d) under a kernel's form (8,), times factors (B,)."""
-    columns, matrix = np.zeros((b.shape[1], -(-len(b) // 32) * 32)), np.empty((len(a), len(b)))
-    columns[:, : len(b)] = b.T
-    forms = form.repeat(LANES)
-    run_ranges(lambda start, stop: _correlations(a, columns, forms, factors, matrix, start, stop), len(a), 30 * len(b))
-    return matrix
+class Trials(NamedTuple):
+    """The E pairs of a problem and a candidate to try."""
 
-
-@compiled
-def _correlations(
-    a: np.ndarray, columns: np.ndarray, form: np.ndarray, factors: np.ndarray, out: np.ndarray, start: int, stop: int
-) -> None:
-    vectors = columns.shape[1] // LANES
-    line = scratch(vectors)
-    for row in range(start, stop):
-        for v in range(0, vectors, 4):
-            p = q = r = s = splat(0.0)
-            for k in range(len(columns)):
-                other, own = load4(columns, k * vectors + v), splat(a[row, k])
-                t, u, w, z = other[0] - own, other[1] - own, other[2] - own, other[3] - own
-                p, q, r, s = fma(t, t, p), fma(u, u, q), fma(w, w, r), fma(z, z, s)
-            for i, total in enumerate((p, q, r, s)):
-                store(line, v + i, total)
-        correlate(line, 0, vectors, form)
-        target = out[row]
-        for j in range(np.uint64(len(target))):
-            target[j] = line[j] * factors[j]
+    candidates: np.ndarray  # (C, c)
+    looseness: np.ndarray  # (C,)
+    nuggets: np.ndarray  # (G,), of a new run
+    offsets: np.ndarray  # (P + 1,) into `ids`
+    ids: np.ndarray  # (E,) candidates
 
 
 def swap_gains(problems: Problems, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
     """Each problem's unexplained share (P,), and its fall (E,) if a candidate replaces the farthest neighbour."""
-    (count, m), offsets = problems[7].shape, trials[2]
-    shares, gains = np.empty(count), np.empty(len(trials[3]))
-    order = np.argsort(np.diff(offsets), kind="stable")  # so that the lanes of a block have equal work
+    count, m = problems.rows.shape
+    shares = np.empty(count)
+    gains = np.empty(len(trials.ids))
+    order = np.argsort(np.diff(trials.offsets), kind="stable")  # so that the lanes of a block have equal work
     cost = m * (m + 60) * (m + 8 * len(gains) / max(1, count))
     run_ranges(lambda a, b: _swap_gains(problems, trials, order, shares, gains, a, b), -(-count // LANES), cost)
     return shares, gains
@@ -71,7 +61,8 @@ def _load(
     """Fill the lanes with the chosen problems' neighbours, kernels and nuggets."""
     x, looseness, scales, forms, nuggets, groups, centres, rows = problems
     for lane in range(LANES):
-        group, near = groups[chosen[lane]], rows[chosen[lane]]
+        group = groups[chosen[lane]]
+        near = rows[chosen[lane]]
         gather_points(points, lane, size, x, near, centres[chosen[lane]], scales[group])
         for i in range(FORM):
             form[i * LANES + lane] = forms[group, i]
@@ -85,7 +76,8 @@ def _products(solved: np.ndarray, cross: np.ndarray, count: int, sums: np.ndarra
     """Over `count` entries, four solved rows' products with `cross` (vectors 0 to 3) and with themselves (4 to 7)."""
     a = b = c = e = aa = bb = cc = ee = splat(0.0)
     for i in range(count):
-        z, k = load4(solved, 4 * i), load(cross, i)
+        z = load4(solved, 4 * i)
+        k = load(cross, i)
         a, b, c, e = fma(z[0], k, a), fma(z[1], k, b), fma(z[2], k, c), fma(z[3], k, e)
         aa, bb, cc, ee = fma(z[0], z[0], aa), fma(z[1], z[1], bb), fma(z[2], z[2], cc), fma(z[3], z[3], ee)
     for i, total in enumerate((a, b, c, e, aa, bb, cc, ee)):
@@ -110,13 +102,25 @@ def _solve_centre(
 def _swap_gains(
     problems: Problems, trials: Trials, order: np.ndarray, shares: np.ndarray, gains: np.ndarray, start: int, stop: int
 ) -> None:
-    (candidates, new_nuggets, offsets, ids), scales, groups, centres = trials, problems[2], problems[5], problems[6]
-    d, m = centres.shape[1], problems[7].shape[1]
+    candidates, looseness, new_nuggets, offsets, ids = trials
+    scales = problems.scales
+    groups = problems.groups
+    centres = problems.centres
+    d = centres.shape[1]
+    m = problems.rows.shape[1]
     strips = (m + 3) // 4
-    size, chosen = 4 * strips, np.empty(LANES, np.int64)
-    points, factor, right = scratch((size + 4) * d), scratch(strip_start(strips)), scratch(4 * size + 16)
-    cross, form, diagonal, jitter = scratch(size), scratch(FORM), scratch(size), scratch(1)
-    own, sums, kept = scratch(4), scratch(8), scratch(8)
+    size = 4 * strips
+    chosen = np.empty(LANES, np.int64)  # the problem in each lane
+    points = scratch((size + 4) * d)
+    factor = scratch(strip_start(strips))
+    right = scratch(4 * size + 16)  # four right-hand sides
+    cross = scratch(size)  # the solved correlations with the centre
+    form = scratch(FORM)
+    diagonal = scratch(size)
+    jitter = scratch(1)
+    own = scratch(4)  # the candidates' correlations with the centre
+    sums = scratch(8)  # `_products` of the candidates
+    kept = scratch(8)  # and of the centre, without the farthest neighbour
     fresh = points[size * d * LANES :]  # four candidates, as one more strip of points
     for block in range(start, stop):
         for lane in range(LANES):
@@ -140,6 +144,8 @@ def _swap_gains(
             for lane, problem in enumerate(chosen):
                 for c in range(min(4, offsets[problem + 1] - offsets[problem] - first)):
                     at = c * LANES + lane
-                    variance = max(0.0, 1 - sums[4 * LANES + at]) + new_nuggets[groups[problem]]
+                    entry = offsets[problem] + first + c
+                    nugget = new_nuggets[groups[problem]] * looseness[ids[entry]]
+                    variance = max(0.0, 1 - sums[4 * LANES + at]) + nugget
                     left = max(0.0, 1 - kept[lane] - (own[at] - sums[at]) ** 2 / variance)
-                    gains[offsets[problem] + first + c] = shares[problem] - left
+                    gains[entry] = shares[problem] - left

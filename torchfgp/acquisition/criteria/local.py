@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, require_memory
 from torchfgp.acquisition.criteria import fast
-from torchfgp.acquisition.criteria.weighting import LEAST_NUGGET, Weighting
+from torchfgp.acquisition.criteria.weighting import LEAST_NEW_NUGGET, Weighting
 from torchfgp.gp import WeightModel
+from torchfgp.gp.group import settings
 from torchfgp.gp.kernels import correlation
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
 from torchfgp.gp.solvers.local import CHUNK, chunk_size
@@ -25,13 +26,17 @@ class _Neighborhoods:
     """The neighbours (G Q, m) of points (Q, d) in some of a model's groups, kept up to date as runs are added."""
 
     def __init__(self, model: WeightModel, groups: list[int], points: Tensor, room: int) -> None:
-        self.model, self.points, self.size = model, points, len(model.x)
+        self.model = model
+        self.points = points
+        self.size = len(model.x)
         self.groups = [model.groups[index] for index in groups]
-        self.scales = torch.stack([group.scales for group in self.groups])
+        own_scales = torch.stack([group.scales for group in self.groups])
+        self.scales = own_scales if model.search_scales is None else model.search_scales[groups]  # that find neighbours
         self.x = torch.cat([model.x, model.x.new_zeros(room, points.shape[1])])
         self.looseness = torch.cat([model.looseness, model.x.new_ones(room)])
-        self._settings = tuple(array[groups] for array in model.arrays[3:6]) if model.fast else ()
-        m, at = model.neighbors or self.size, points.detach()
+        self._settings = settings(self.groups)[:3] if model.fast else None
+        m = model.neighbors or self.size
+        at = points.detach()
         require_memory(3 * m * len(model.groups) * len(at), "the neighbourhoods", "use fewer points", at.device)
         rows = model.index.search(at, min(m, self.size))[groups]
         self.rows = torch.nn.functional.pad(rows, (0, m - rows.shape[2]), value=-1).flatten(0, 1)
@@ -43,44 +48,66 @@ class _Neighborhoods:
         """Add a run (d,), and return the problems (P,) whose neighbourhoods it entered."""
         squared = _squared(run.expand(len(self.scales), 1, -1), self.points, self.scales[:, None]).flatten()
         touched = (squared < self.squared[:, -1]).nonzero()[:, 0]
-        distances, rows = self.squared[touched], self.rows[touched]
-        distances[:, -1], rows[:, -1] = squared[touched], self.size
+        distances = self.squared[touched]
+        distances[:, -1] = squared[touched]
+        rows = self.rows[touched]
+        rows[:, -1] = self.size
         self.squared[touched], order = distances.sort(dim=1, stable=True)
         self.rows[touched] = rows.gather(1, order)
         self.x[self.size] = run
+        self.looseness[self.size] = self.model.noise_factor(run[None])[0]
         self.size += 1
         return touched
 
-    def solve(self, problems: Tensor, candidates: Tensor, counts: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
-        """Shares (P,) of ascending problems, and their falls (E,) for the `counts` (P,) candidates `ids` of each."""
-        groups, centres = problems // len(self.points), self.points[problems % len(self.points)]
-        rows, offsets = self.rows[problems], torch.cat([counts.new_zeros(1), counts.cumsum(0)])
-        if self.model.fast and not (centres.requires_grad or candidates.requires_grad):
-            runs, each = map(as_numpy, (self.x, self.looseness)), map(as_numpy, (groups, centres, rows))
-            trials = as_numpy(candidates), self._settings[2].clip(LEAST_NUGGET), as_numpy(offsets), as_numpy(ids)
-            found = fast.swap_gains((*runs, *self._settings, *each), trials)
+    def solve(
+        self, problems: Tensor, candidates: Tensor, looseness: Tensor, counts: Tensor, ids: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Shares (P,) of ascending problems, and their falls (E,) for the `counts` (P,) candidates `ids` of each.
+
+        `looseness` (C,) is each candidate's multiple of the nugget.
+        """
+        groups = problems // len(self.points)
+        centres = self.points[problems % len(self.points)]
+        rows = self.rows[problems]
+        offsets = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+        if self._settings is not None and not (centres.requires_grad or candidates.requires_grad):
+            scales, forms, nuggets = self._settings
+            runs = as_numpy(self.x), as_numpy(self.looseness)
+            each = as_numpy(groups), as_numpy(centres), as_numpy(rows)
+            tried = as_numpy(candidates), as_numpy(looseness)
+            found = fast.swap_gains(
+                fast.Problems(*runs, scales, forms, nuggets, *each),
+                fast.Trials(*tried, nuggets.clip(LEAST_NEW_NUGGET), as_numpy(offsets), as_numpy(ids)),
+            )
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
+
         results = [(centres.new_zeros(0), candidates[:0, 0])]
         for index in groups.unique().tolist():
             own = (groups == index).nonzero()[:, 0]
             for part in own.split(chunk_size(rows.shape[1], int(counts[own].max()), rows.device)):
                 slots = torch.arange(int(counts[part].max()), dtype=torch.int64, device=rows.device)
                 used = slots < counts[part, None]
-                tried = candidates[ids[(offsets[part, None] + slots) * used]]
-                shares, gains = self._swap_gains(index, centres[part], rows[part], tried)
+                which = ids[(offsets[part, None] + slots) * used]
+                shares, gains = self._swap_gains(index, centres[part], rows[part], candidates[which], looseness[which])
                 results.append((shares, gains[used]))
         return torch.cat([shares for shares, _ in results]), torch.cat([gains for _, gains in results])
 
-    def _swap_gains(self, index: int, centres: Tensor, rows: Tensor, tried: Tensor) -> tuple[Tensor, Tensor]:
+    def _swap_gains(
+        self, index: int, centres: Tensor, rows: Tensor, tried: Tensor, looseness: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """`fast.swap_gains` in torch, for one group at centres (P, d) that each try W candidates (P, W, d)."""
-        group, present = self.groups[index], (rows >= 0).to(centres.dtype)[..., None]
-        near, targets = self.x[rows] * group.scales, torch.cat([centres[:, None], tried], 1) * group.scales
+        group = self.groups[index]
+        present = (rows >= 0).to(centres.dtype)[..., None]
+        near = self.x[rows] * group.scales
+        targets = torch.cat([centres[:, None], tried], 1) * group.scales
         matrix = correlation(group.kernel, near, near) * present * present.mT
         factor = cholesky(add_diagonal(matrix, torch.where(rows >= 0, group.nugget * self.looseness[rows], 1.0)))[0]
         solved = solve_lower(factor, correlation(group.kernel, near, targets) * present)  # (P, m, 1 + W)
-        shares, leading = (1 - solved[..., 0].square().sum(1)).clamp_min(0), solved[:, :-1]
+        shares = (1 - solved[..., 0].square().sum(1)).clamp_min(0)
+
+        leading = solved[:, :-1]  # without the farthest neighbour
         covariance = (correlation(group.kernel, targets[:, :1], targets) - leading[..., :1].mT @ leading)[:, 0]
-        variance = (1 - leading[..., 1:].square().sum(1)).clamp_min(0) + max(group.nugget, LEAST_NUGGET)
+        variance = (1 - leading[..., 1:].square().sum(1)).clamp_min(0) + max(group.nugget, LEAST_NEW_NUGGET) * looseness
         return shares, shares[:, None] - (covariance[:, :1] - covariance[:, 1:].square() / variance).clamp_min(0)
 
 
@@ -88,7 +115,9 @@ class LocalVariance:
     """The predictive variance at each candidate."""
 
     def __init__(self, model: WeightModel, weighting: Weighting, room: int) -> None:
-        self._model, self._weighting, self._room = model, weighting, room
+        self._model = model
+        self._weighting = weighting
+        self._room = room
 
     def offer(self, candidates: Tensor) -> None:
         self._near = _Neighborhoods(self._model, self._weighting.groups, candidates, self._room)
@@ -103,7 +132,9 @@ class LocalVariance:
         self._shares[touched] = self._solve(touched)
 
     def _solve(self, problems: Tensor) -> Tensor:
-        return self._near.solve(problems, self._near.points, torch.zeros_like(problems), problems[:0].int())[0]
+        points = self._near.points
+        none_tried = torch.zeros_like(problems), problems[:0].int()
+        return self._near.solve(problems, points, points.new_ones(len(points)), *none_tried)[0]
 
 
 class LocalIMSPE:
@@ -118,7 +149,9 @@ class LocalIMSPE:
         self._weights = weighting.at(points).flatten() / len(points)
 
     def offer(self, candidates: Tensor) -> None:
-        near, self._candidates = self._near, candidates
+        near = self._near
+        self._candidates = candidates
+        self._looseness = near.model.noise_factor(candidates)
         entries = len(near.rows) * len(candidates) * min(1, near.rows.shape[1] / near.size)
         require_memory(5 * entries, "IMSPE", "use fewer candidates, integration points or components", near.x.device)
         step = max(1, CHUNK // 8 // len(candidates))
@@ -129,7 +162,8 @@ class LocalIMSPE:
         ]
         self._counts, self._ids, self._squared = (torch.cat(column) for column in zip(*listed, strict=True))
         del listed
-        self._starts, self._gains = self._counts.cumsum(0) - self._counts, torch.zeros_like(self._squared)
+        self._starts = self._counts.cumsum(0) - self._counts
+        self._gains = torch.zeros_like(self._squared)
         self._refresh(torch.arange(len(self._counts), dtype=torch.int64, device=near.x.device))
 
     def scores(self) -> Tensor:
@@ -151,9 +185,10 @@ class LocalIMSPE:
             entries += torch.arange(len(owner), dtype=torch.int64, device=owner.device)
             self._gains[entries] = 0
             inside = (self._squared[entries] < self._near.squared[problems, -1][owner]).nonzero()[:, 0]
-            owner, entries = owner[inside], entries[inside]
+            owner = owner[inside]
+            entries = entries[inside]
             counts = owner.bincount(minlength=len(problems))
-            gains = self._near.solve(problems, self._candidates, counts, self._ids[entries])[1]
+            gains = self._near.solve(problems, self._candidates, self._looseness, counts, self._ids[entries])[1]
             self._gains[entries] = gains * self._weights[problems][owner]
 
 
@@ -162,7 +197,8 @@ def _inside(points: Tensor, squared_radii: Tensor, candidates: Tensor, scales: T
 
     A matrix product screens the pairs, with a margin for its rounding; the distances come from differences.
     """
-    a, b = (points - 0.5) * scales, (candidates - 0.5) * scales
+    a = (points - 0.5) * scales
+    b = (candidates - 0.5) * scales
     screen = torch.addmm(b.square().sum(1) * (1 - 1e-12), a, b.T, alpha=-2)
     owner, ids = (screen < (squared_radii - a.square().sum(1) * (1 - 1e-12))[:, None]).nonzero().unbind(1)
     squared = _squared(candidates.index_select(0, ids), points.index_select(0, owner), scales)

@@ -6,6 +6,8 @@ from torch import Tensor
 from torchfgp.gp.solvers.local import CHUNK
 from torchfgp.neighbors import NeighborIndex
 
+_WIDENING = 4  # how many times as many neighbours each further search takes
+
 
 class Maximin:
     """Each candidate's least distance to runs (n, d), where a distance is a weighted sum of G scaled distances.
@@ -16,7 +18,8 @@ class Maximin:
     """
 
     def __init__(self, runs: Tensor, scales: Tensor | None = None) -> None:
-        self._runs, self._scales = runs, torch.ones_like(runs[:1]) if scales is None else scales
+        self._runs = runs
+        self._scales = torch.ones_like(runs[:1]) if scales is None else scales
         self._index = NeighborIndex(runs, self._scales.sum(0, keepdim=True))
 
     def offer(self, candidates: Tensor) -> None:
@@ -42,9 +45,11 @@ class Maximin:
         if len(self._scales) == 1:
             return self._index.search(points, 1)[0, :, 0]
         nearest = torch.zeros(len(points), dtype=torch.int64, device=points.device)
-        doubtful, count = torch.arange(len(points), dtype=torch.int64, device=points.device), 4
+        doubtful = torch.arange(len(points), dtype=torch.int64, device=points.device)
+        count = _WIDENING
         while len(doubtful):
-            count, left = min(4 * count, len(self._runs)), []
+            count = min(_WIDENING * count, len(self._runs))
+            left = []
             for part in doubtful.split(max(1, CHUNK // (count * max(self._scales.shape)))):
                 rows = self._index.search(points[part], count)[0]
                 gaps = points[part, None] - self._runs[rows]

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_tensor, require_count
-from torchfgp.ensemble.inputs import match_columns
+from torchfgp.ensemble.tables import match_columns
 from torchfgp.errors import InputError
 from torchfgp.gp import WeightModel
 
-LEAST_NUGGET = 1e-12  # of a run that is yet to be made, so that no candidate divides by zero
+LEAST_NEW_NUGGET = 1e-12  # of a run that is yet to be made, so that no candidate divides by zero
 
 
 class Weighting:
@@ -28,8 +28,9 @@ class Weighting:
     def __init__(self, emulator: Any, components: int | None = None, output_weights: Any = None) -> None:
         outputs = emulator.outputs_
         self._model: WeightModel = emulator.model_
-        emphasis, squares = _read_output_weights(output_weights, outputs), outputs.basis.square()
-        held = self._model.weights.square().mean(0) * (squares @ emphasis)  # (R,)
+        emphasis = _read_output_weights(output_weights, outputs)
+        squares = outputs.basis.square()
+        held = self._model.weights.square().mean(0) * (squares @ emphasis)  # (R,), each weight's part of the variance
         counted = held > 0
         if components is not None:
             counted[held.argsort(descending=True, stable=True)[require_count(components, "components") :]] = False
