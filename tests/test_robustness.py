@@ -10,7 +10,6 @@ import pytest
 import torch
 
 import torchfgp as fgp
-from torchfgp.errors import InputError
 from torchfgp.gp.estimation.optimize import minimize
 from torchfgp.sampling import Target, sample
 
@@ -64,11 +63,17 @@ def test_a_forked_child_predicts_without_hanging(script):
 
 
 @pytest.mark.parametrize("dtype", ["category", object])
-@pytest.mark.parametrize("make", [fgp.Emulator, fgp.Emulator.scaled_vecchia, fgp.SeparableEmulator])
-def test_categorical_inputs_are_refused_by_name(make, dtype):
-    x = pd.DataFrame({"speed": np.arange(6.0), "alloy": pd.Series(list("ababab"), dtype=dtype)})
-    with pytest.raises(InputError, match=r"'alloy' of x.*0/1 columns"):
-        make().fit(x, np.arange(12.0).reshape(6, 2))
+@pytest.mark.parametrize("make", [fgp.Emulator.flagp, fgp.Emulator.scaled_vecchia])
+def test_the_papers_estimators_take_categorical_inputs(make, dtype):
+    def simulator(x):
+        return np.sin(3 * x["speed"].to_numpy()) + x["alloy"].map({"tin": 0, "lead": 2, "zinc": 1}).to_numpy(float)
+
+    def table(speeds):
+        return pd.DataFrame({"speed": speeds, "alloy": pd.Series(np.resize(["tin", "lead", "zinc"], len(speeds)))})
+
+    x = table(np.linspace(0, 1, 30)).astype({"alloy": dtype})
+    new = table(np.linspace(0.2, 0.8, 7))
+    np.testing.assert_allclose(make().fit(x, simulator(x)).predict(new).mean, simulator(new), atol=0.02)
 
 
 @pytest.mark.parametrize("neighbors", [12, "all"])

@@ -68,7 +68,7 @@ def test_code_is_neither_saved_nor_run(tmp_path):
 
 
 def test_an_emulator_with_its_own_kernel_predicts_the_same_from_its_file(tmp_path):
-    x = np.random.default_rng(0).random((25, 2))
+    x = fgp.designs.latin_hypercube(25, 2, seed=0).numpy()
     kernel = k.RQKernel() + k.ScaleKernel(k.MaternKernel())
     emulator = fgp.Emulator.flagp(kernel=kernel, nugget=1e-5).fit(x, np.sin(4 * x[:, 0]) + x[:, 1])
     emulator.save(tmp_path / "emulator.fgp")

@@ -16,6 +16,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Parameter
 
+from torchfgp._checks import CPU
 from torchfgp.gp import kernels
 from torchfgp.gp.estimation import likelihood
 from torchfgp.gp.gpytorch_kernels import as_gpytorch
@@ -102,7 +103,7 @@ def score(
 
     The gradients in a GPyTorch kernel's own trainable parameters are added to their `grad`.
     """
-    with torch.enable_grad():
+    with torch.enable_grad(), CPU:  # GPyTorch makes its constants on torch's default device
         model = ScaledGP(kernel, x, weights, logs)
         loss = -IntegratedMarginalLogLikelihood(model.likelihood, model)(model(x), weights, looseness, pooled)
         loss.sum().backward()

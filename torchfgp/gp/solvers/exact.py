@@ -12,10 +12,6 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy, require_memory
-from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import correlate, correlation_and_slope
-from torchfgp._simd.compile import compiled
-from torchfgp._simd.vector import LANES, fma, load, splat, store
 from torchfgp.gp import correlations, kernels
 from torchfgp.gp.group import Group, settings
 from torchfgp.gp.linalg import cholesky, invert_lower, report_jitter, solve_lower
@@ -141,16 +137,6 @@ class ExactFactors:
         coefficients = [as_numpy(part) for part in self.coefficients]
         return exact_fast.pack(as_numpy(self.x), settings(self.groups), coefficients)
 
-    def fast_moments(self, settings: tuple[np.ndarray, ...], queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`moments_numpy`."""
-        return self.moments_numpy(queries)
-
-    @cached_property
-    def stacked(self) -> Tensor:
-        """The factors (G, N, N), padded to whole blocks of eight."""
-        spare = -len(self.x) % LANES
-        return torch.nn.functional.pad(torch.stack(self.factors), (0, spare, 0, spare)).contiguous()
-
 
 def _factor(x: Tensor, looseness: Tensor, group: Group) -> Tensor:
     """The lower factor (n, n) of one group's correlations, nuggets included."""
@@ -160,36 +146,3 @@ def _factor(x: Tensor, looseness: Tensor, group: Group) -> Tensor:
     factor, jitter = cholesky(matrix.T, group.label)  # symmetric, and LAPACK takes this layout as it is
     report_jitter(int(jitter > 0), float(jitter))
     return factor
-
-
-def as_columns(points: np.ndarray) -> np.ndarray:
-    """Points (n, d) as (d, N), padded to the whole blocks that `cross_correlations` works on."""
-    columns = np.zeros((points.shape[1], -(-len(points) // 32) * 32))
-    columns[:, : len(points)] = points.T
-    return columns
-
-
-def cross_correlations(queries: np.ndarray, columns: np.ndarray, form: np.ndarray, slope: bool = False) -> np.ndarray:
-    """Correlations (Q, N), or their slopes, between scaled queries (Q, d) and scaled points (d, N)."""
-    matrix = np.empty((len(queries), columns.shape[1]))
-    run_ranges(
-        lambda a, b: _correlations(queries, columns, form, slope, matrix, a, b), len(queries), 12 * matrix.shape[1]
-    )
-    return matrix
-
-
-@compiled
-def _correlations(
-    queries: np.ndarray, columns: np.ndarray, form: np.ndarray, slope: bool, matrix: np.ndarray, start: int, stop: int
-) -> None:
-    vectors = columns.shape[1] // LANES
-    for row in range(start, stop):
-        for v in range(vectors):
-            total = splat(0.0)
-            for k in range(len(columns)):
-                gap = load(columns, k * vectors + v) - splat(queries[row, k])
-                total = fma(gap, gap, total)
-            store(matrix[row], v, total)
-        for v in range(vectors if slope else 0):
-            store(matrix[row], v, correlation_and_slope(load(matrix[row], v), form)[1])
-        correlate(matrix[row], 0, 0 if slope else vectors, form)
