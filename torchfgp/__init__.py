@@ -21,6 +21,7 @@ _EXPORTS = {
     "calibrate": "calibration",
     "history_match": "calibration",
     "suggest": "acquisition",
+    "Program": "programs",
     "load": "io",
     "quiet": "_support",
 }
@@ -33,6 +34,7 @@ _NAMESPACES = (
     "emulators",
     "errors",
     "io",
+    "programs",
     "sampling",
     "scores",
     "simulators",
@@ -49,6 +51,7 @@ if TYPE_CHECKING:  # type checkers see the real names, and no others
     from torchfgp import emulators as emulators
     from torchfgp import errors as errors
     from torchfgp import io as io
+    from torchfgp import programs as programs
     from torchfgp import sampling as sampling
     from torchfgp import scores as scores
     from torchfgp import simulators as simulators
@@ -68,6 +71,7 @@ if TYPE_CHECKING:  # type checkers see the real names, and no others
     from torchfgp.emulators import SeparableEmulator as SeparableEmulator
     from torchfgp.emulators import as_emulator as as_emulator
     from torchfgp.io import load as load
+    from torchfgp.programs import Program as Program
 else:
 
     def __getattr__(name: str) -> object:

@@ -40,26 +40,29 @@ def find_suspects(prepared: Prepared, x: Tensor, shared: Group) -> np.ndarray:
         among = np.arange(count)
     group = dataclasses.replace(shared, nugget=max(shared.nugget, 1e-10), start=0, stop=scores.shape[1])
 
-    def errors_without(doubtful: np.ndarray) -> np.ndarray:
-        """The sizes of the screened runs' errors, each given the others that are not doubtful."""
+    def errors_without(doubtful: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The screened runs' errors, given the others that are not doubtful, and how much larger they may be."""
         trusted = np.setdiff1d(among, doubtful)
         place = np.where(np.isin(screened, doubtful), -1, np.searchsorted(trusted, screened))
         rows, at, own = (torch.from_numpy(index).to(x.device) for index in (trusted, screened, place))
         neighbors = min(_NEIGHBORS, len(trusted) - 1)
         model = WeightModel(x[rows], scores[rows], [group], neighbors, backend=prepared.options.backend)
-        return as_numpy((model.parts(x[at], exclude=own)[0] - scores[at]).norm(dim=1))
+        mean, _, share = model.parts(x[at], exclude=own)
+        loneliness = (share[:, 0] + group.nugget) / (share.median() + group.nugget)  # which excuses an error
+        return as_numpy((mean - scores[at]).norm(dim=1)), as_numpy(loneliness.clamp_min(1).sqrt())
 
-    errors = errors_without(blank[:0])
+    errors = np.divide(*errors_without(blank[:0]))
     if errors.max() < _STANDS_OUT * np.median(errors) and not len(blank):
         return np.zeros(0, int)
     # A corrupt run spoils its neighbours' predictions too, so the worst are all set aside.
-    errors = errors_without(np.union1d(screened[np.argsort(-errors)[:most]], blank))
+    missed, excuse = errors_without(np.union1d(screened[np.argsort(-errors)[:most]], blank))
+    errors = missed / excuse
     ranked = np.sort(errors)[::-1][: most + 1]
     gulfs = np.flatnonzero(ranked[:-1] > _GULF * ranked[1:])
     beyond_gulf = errors >= ranked[gulfs[-1]] if len(gulfs) else np.zeros(len(errors), bool)
     is_blank = np.isin(screened, blank)
     wrongly_blank = is_blank & (errors > _BLANK_GULF * np.quantile(errors[~is_blank], 0.95))
-    sites = screened[(beyond_gulf | wrongly_blank) & (errors > _SIZEABLE * np.median(sizes))]
+    sites = screened[(beyond_gulf | wrongly_blank) & (missed > _SIZEABLE * np.median(sizes))]
     return np.flatnonzero(np.isin(as_numpy(prepared.runs.site), sites))
 
 
