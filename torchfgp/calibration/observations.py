@@ -179,12 +179,12 @@ class Observations:
         assert self.coords is not None
         size = len(outputs.mean)
         is_given = as_numpy(self.coords.isfinite().all(-1))
-        index = np.full(is_given.shape, size)  # padding goes to a spare column
+        index = np.full(tuple(self.y.shape), size)  # padding goes to a spare column
         index[is_given] = lookup(outputs.all_labels.points(), as_numpy(self.coords)[is_given])
         repeats = any(len(np.unique(row[given])) < given.sum() for row, given in zip(index, is_given, strict=True))
         if repeats and outputs.coords is None:
             raise InputError("y has an output twice in one experiment; add a column 'replicate' to tell them apart")
-        if outputs.coords is not None and (repeats or (index < 0).any() or index.shape[1] != size):
+        if outputs.coords is not None and (repeats or (index < 0).any() or self.y.shape[1] != size):
             return
         columns = torch.from_numpy(index)
 
@@ -230,7 +230,7 @@ class Observations:
         return len(self.y)
 
     def __repr__(self) -> str:
-        y = None if self._labelled is None else self._labelled.y
+        y: Any = None if self._labelled is None else self._labelled.y
         if is_xarray(y):
             return f"Observations(a field along {listing(list(y.sizes))})"
         if is_pandas(y):
@@ -296,7 +296,8 @@ def _spaces(emulator: Any) -> tuple[InputSpace, OutputSpace]:
     if not has_ability(emulator, "sites"):
         return emulator.inputs_, emulator.outputs_
     zero = emulator.sites_.new_zeros(1)
-    controls = InputSpace(*emulator.sites_.aminmax(dim=0), emulator.site_names_)
+    low, high = emulator.sites_.aminmax(dim=0)
+    controls = InputSpace(low, high, emulator.site_names_)
     return controls, OutputSpace((), zero, zero[None], zero, zero + 1)
 
 

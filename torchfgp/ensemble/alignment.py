@@ -25,13 +25,13 @@ class Placement(NamedTuple):
     Attributes:
         sizes: Those dimensions of the given array. Any others count its runs or experiments.
         points: (n, q) in the fitted domain.
-        index: (n,) the output at each point, or -1 where the simulator has none.
+        output: (n,) the output at each point, or -1 where the simulator has none.
         read: The names of the given coordinates that stand for the domain's.
     """
 
     sizes: dict[str, int]
     points: np.ndarray
-    index: np.ndarray
+    output: np.ndarray
     read: tuple[str, ...] = ()
 
 

@@ -18,8 +18,8 @@ from torchfgp.ensemble.cube import Cube, cube_of, level_columns
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.levels import Label, Levels, as_number
 from torchfgp.ensemble.tables import (
-    Design,
     Keys,
+    LabelledInputs,
     as_frame,
     as_keys,
     encode,
@@ -75,7 +75,7 @@ class InputSpace:
             require_shapes("InputSpace", bends=(self.bends, (self.width,)))
 
     @classmethod
-    def of(cls, runs: Tensor, names: list[str] | None = None, like: Design | None = None) -> "InputSpace":
+    def of(cls, runs: Tensor, names: list[str] | None = None, like: LabelledInputs | None = None) -> "InputSpace":
         """The box of runs (n, d), with the levels and units of a design, and a warning of any constant input."""
         if names is not None and len(set(names)) < len(names):
             raise InputError(f"x repeats a column name ({listing(names)}); give each input its own")
@@ -106,7 +106,8 @@ class InputSpace:
         box, names = read_bounds(bounds)
         whole = require_positions(as_keys(integer), names or numbered(len(box)), "integer")
         is_whole = [position in whole and position not in found for position in range(len(box))]
-        space = cls(*torch.from_numpy(box.T.copy()), names, integer=is_whole)
+        low, high = torch.from_numpy(box.T.copy())
+        space = cls(low, high, names, integer=is_whole)
         return space._with_levels([found.get(position) for position in range(len(box))])._with_whole_ends()
 
     def within(self, bounds: Any) -> "InputSpace":
@@ -310,9 +311,9 @@ class InputSpace:
 
         return pd.DataFrame(self.to_columns(x, columns))
 
-    def labelled(self, x: Tensor) -> Design:
+    def labelled(self, x: Tensor) -> LabelledInputs:
         """Runs (n, d) with these names and levels attached, for another emulator's `fit`."""
-        return Design(x, self.names, self.levels, self.integer, self.units)
+        return LabelledInputs(x, self.names, self.levels, self.integer, self.units)
 
     def read(self, x: Any, name: str = "x") -> Tensor:
         """Queries as a finite (Q, d) tensor in the user's units, matched by name where both sides have names."""
@@ -337,7 +338,7 @@ class InputSpace:
             _require_width(frame.shape, labels, name)
             points = encode(frame, levels, labels, name, self.low.device)
         else:
-            points = as_tensor(x.values if isinstance(x, Design) else x, name, self.low.device)
+            points = as_tensor(x.values if isinstance(x, LabelledInputs) else x, name, self.low.device)
         if points.ndim < 2 and (len(labels) == 1 or points.numel() == len(labels)):
             points = points.reshape(-1, len(labels))
         _require_width(tuple(points.shape), labels, name)

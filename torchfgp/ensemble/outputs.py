@@ -13,6 +13,7 @@ from torchfgp._checks import as_numpy, require_shapes
 from torchfgp._storage import stored
 from torchfgp.bases.interpolation import interpolation_matrix, without_masked
 from torchfgp.ensemble.coords import read_coords, wanted_points
+from torchfgp.ensemble.correlation import ErrorCorrelation
 from torchfgp.ensemble.labelled import LabelledRuns
 from torchfgp.ensemble.labels import Labels
 from torchfgp.ensemble.transforms import Transform
@@ -44,6 +45,7 @@ class OutputSpace:
         labels: The dimensions, coordinates, name and unit that the outputs came with.
         mask: The outputs (D,) that no run has. Their mean, basis and variance are 0 here, and `hide` makes them NaN.
         missing: The number that stands for NaN in the simulator's outputs.
+        correlation: How the errors at different outputs go together.
     """
 
     shape: tuple[int, ...]
@@ -60,7 +62,7 @@ class OutputSpace:
     labels: Labels | None = None
     mask: Tensor | None = None
     missing: float | None = None
-    correlation: Any = None
+    correlation: ErrorCorrelation | None = None
 
     def __post_init__(self) -> None:
         size = math.prod(self.shape)
@@ -103,6 +105,7 @@ class OutputSpace:
 
     def interpolation(self, points: Tensor) -> tuple[sparse.csr_array, Tensor | None]:
         """The weights (N, D) that take outputs to points (N, q), and which of those (N,) are masked, if any is."""
+        assert self.coords is not None
         matrix = interpolation_matrix(self.coords, points)
         if self.mask is None:
             return matrix, None

@@ -23,9 +23,9 @@ from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labelled import LabelledRuns, Reordered, as_data_array, read_labelled
 from torchfgp.ensemble.labels import Axis, Labels
 from torchfgp.ensemble.outputs import OutputSpace
-from torchfgp.ensemble.runs import Ensemble, Runs, require_rows
+from torchfgp.ensemble.runs import Ensemble, Runs
 from torchfgp.ensemble.survey import Moments, survey, warn_of_failures
-from torchfgp.ensemble.tables import Design, Keys, read_table
+from torchfgp.ensemble.tables import Keys, LabelledInputs, read_table
 from torchfgp.ensemble.transforms import Transform
 from torchfgp.errors import DataWarning, InputError
 
@@ -63,7 +63,7 @@ def read_ensemble(
     given = read_labelled(y, len(design), run_dimension=design.run_dimension)
     order = pair_rows(design.ids, given.ids)
     source = given.source if order is None else Reordered(given.source, order)
-    require_rows(design.shape, tuple(source.shape))
+    _require_rows(design.shape, tuple(source.shape))
     shape = tuple(source.shape[1:])
     points, labels = locate(given.coords if coords is None else coords, given.labels, shape)
     if transform is not None and not isinstance(transform, Transform):
@@ -75,7 +75,7 @@ def read_ensemble(
         raise InputError(f"y has outputs for {len(data.x)} run(s); an emulator needs at least two")
     if 0 < data.moments.mean.abs().max() < _SMALLEST_OUTPUT:
         raise InputError("y is too small for its squares to be represented; multiply it by a power of ten")
-    if not isinstance(x, Design):
+    if not isinstance(x, LabelledInputs):
         design = _with_tried_levels(design, data.x)
     data = data._replace(
         inputs=InputSpace.of(data.x, design.names, design),
@@ -146,8 +146,20 @@ def require_code(missing: object) -> float | None:
     return None if math.isnan(missing) else float(missing)
 
 
+def _require_rows(design: tuple[int, ...], shape: tuple[int, ...]) -> None:
+    """Check that outputs of this shape have a row for each run of a design (n, d)."""
+    runs = design[0]
+    if shape and runs != shape[0] == design[1]:
+        raise InputError(f"x has shape {design}, but y has {shape[0]} rows; transpose x")
+    if not shape or shape[0] != runs:
+        remedy = "transpose y, so that each row is a run" if runs in shape[1:] else "give one row of each for every run"
+        raise InputError(f"x has {runs} rows, but y has shape {shape}; {remedy}")
+    if not math.prod(shape[1:]):
+        raise InputError(f"y has shape {shape}, so its runs have no outputs; give at least one")
+
+
 def _device_of(device: Device, x: Any, y: Any) -> torch.device | None:
-    held = [x.values if isinstance(x, Design) else x, y.source if isinstance(y, LabelledRuns) else y]
+    held = [x.values if isinstance(x, LabelledInputs) else x, y.source if isinstance(y, LabelledRuns) else y]
     return require_device(device or next((value.device for value in held if isinstance(value, Tensor)), None))
 
 
@@ -159,7 +171,7 @@ def _declared_ids(of_x: RunIds | None, of_y: RunIds | None, order: np.ndarray | 
     return (of_y if order is None else RunIds(of_y.values[order])).labels
 
 
-def _with_tried_levels(design: Design, successes: Tensor) -> Design:
+def _with_tried_levels(design: LabelledInputs, successes: Tensor) -> LabelledInputs:
     """Without the levels at which no run gave anything, so that a query there is refused."""
     levels = [own and own.only(as_numpy(successes[:, column])) for column, own in enumerate(design.levels)]
     return dataclasses.replace(design, levels=levels)
@@ -261,11 +273,11 @@ def _fitted_index(given: LabelledRuns, outputs: OutputSpace, name: str) -> np.nd
     placement = place(_every_axis(labels), labels.sizes, fitted, name)
     if math.prod(placement.sizes.values()) != math.prod(labels.shape):
         raise InputError(f"{name} has the dimensions {labels.sizes} in each run, but the fit had {fitted.sizes}")
-    if (placement.index < 0).any() or len(np.unique(placement.index)) < len(placement.index):
+    if (placement.output < 0).any() or len(np.unique(placement.output)) < len(placement.output):
         raise InputError(
             f"{name} has other coordinates than the fit, or repeats some; interpolate it to the fit's coordinates first"
         )
-    return placement.index
+    return placement.output
 
 
 def _every_axis(labels: Labels) -> Sequence[Axis]:

@@ -9,19 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import as_numpy, as_tensor, column_names, generator, require_shapes
+from torchfgp._checks import as_numpy, generator, require_shapes
 from torchfgp._storage import stored
 from torchfgp._support import warn
-from torchfgp._types import Device
 from torchfgp.bases.rows import Rows
 from torchfgp.ensemble.ids import name_rows
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labels import Labels
 from torchfgp.ensemble.outputs import OutputSpace
-from torchfgp.ensemble.survey import Moments, survey, warn_of_failures
-from torchfgp.ensemble.tables import read_design
+from torchfgp.ensemble.survey import Moments
 from torchfgp.ensemble.transforms import Transform
-from torchfgp.errors import DataWarning, InputError
+from torchfgp.errors import DataWarning
 
 KEPT_VALUES = 2**24  # an emulator remembers this many output values, for validation, plots and refits
 _FEWEST_KEPT = 64  # runs, however wide they are
@@ -152,39 +150,6 @@ class Runs:
     def whole(self) -> bool:
         """Whether every run's outputs are remembered."""
         return len(self.kept) == len(self.x)
-
-
-def read_ensemble(
-    x: Any, y: Any, *, transform: Transform | None = None, device: Device = None, executor: Any = None
-) -> Ensemble:
-    """Bare arrays only; `reading.read_ensemble` reads labels too."""
-    device = device or next((value.device for value in (x, y) if isinstance(value, Tensor)), None)
-    design = read_design(x, "x", device)
-    lazy = hasattr(y, "shape") and hasattr(y, "dtype") and hasattr(y, "__getitem__") and not hasattr(y, "iloc")
-    source = y if lazy else as_tensor(y, "y")
-    require_rows(tuple(design.shape), tuple(source.shape))
-    rows = Rows(source, design.device, executor=executor)
-    moments, missing = survey(rows, transform, None)
-    failed = missing == rows.shape[1]
-    failed_rows = np.flatnonzero(failed).tolist()
-    warn_of_failures(failed_rows, None)
-    forward, mask = None if transform is None else transform.forward, torch.from_numpy(failed).to(design.device)
-    rows = dataclasses.replace(rows, transform=forward, wanted=~failed if failed_rows else None)
-    shape, partial = tuple(rows.source.shape[1:]), missing[~failed] > 0
-    inputs = InputSpace(*design.aminmax(dim=0))
-    return Ensemble(design[~mask], rows, shape, column_names(y), moments, partial, failed_rows, design[mask], inputs)
-
-
-def require_rows(design: tuple[int, ...], shape: tuple[int, ...]) -> None:
-    """Check that outputs of this shape have a row for each run of a design (n, d)."""
-    runs = design[0]
-    if shape and runs != shape[0] == design[1]:
-        raise InputError(f"x has shape {design}, but y has {shape[0]} rows; transpose x")
-    if not shape or shape[0] != runs:
-        remedy = "transpose y, so that each row is a run" if runs in shape[1:] else "give one row of each for every run"
-        raise InputError(f"x has {runs} rows, but y has shape {shape}; {remedy}")
-    if not math.prod(shape[1:]):
-        raise InputError(f"y has shape {shape}, so its runs have no outputs; give at least one")
 
 
 def distinct(unit: Tensor) -> tuple[Tensor, Tensor]:

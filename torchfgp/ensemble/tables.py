@@ -23,7 +23,7 @@ _FEWEST_NAMES = 5  # so many runs, each with a text of its own, are named by it
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class LabelledInputs:
     """Runs (N, d) as numbers, with what is known of their d inputs. `fit` and `predict` take one as it is."""
 
     values: Tensor
@@ -228,14 +228,14 @@ def require_complete(runs: Tensor, name: str, ids: RunIds | None) -> None:
 
 def read_table(
     x: Any, name: str = "x", *, categorical: Keys = None, integer: Keys = None, device: Device = None
-) -> Design:
+) -> LabelledInputs:
     """Read a design. Text, category and boolean columns are categorical, and so are those that are named."""
-    if isinstance(x, Design):
+    if isinstance(x, LabelledInputs):
         return _declared(x, categorical, integer, name)
     frame = as_frame(x, name)
     if frame is None:
         values = read_design(x, name, device)
-        design = Design(values, None, [None] * values.shape[1], [False] * values.shape[1])
+        design = LabelledInputs(values, None, [None] * values.shape[1], [False] * values.shape[1])
         return _declared(design, categorical, integer, name)
     named = [key for key in as_keys(categorical) + as_keys(integer) if isinstance(key, str)]
     frame = with_id_index(frame, keep=named)
@@ -259,7 +259,7 @@ def read_table(
     values = encode(frame, levels, labels, name, device)
     require_complete(values, name, ids)
     units = [frame.attrs.get("units", {}).get(label) for label in labels] if _has_units(frame) else None
-    design = Design(values, names, levels, [False] * len(labels), units, ids, frame.attrs.get("run_dimension"))
+    design = LabelledInputs(values, names, levels, [False] * len(labels), units, ids, frame.attrs.get("run_dimension"))
     return _declared(design, categorical, integer, name)
 
 
@@ -272,10 +272,10 @@ def as_keys(keys: Keys) -> list[str | int]:
     """An option that names inputs, as a list."""
     if keys is None:
         return []
-    return list(keys) if hasattr(keys, "__iter__") and not isinstance(keys, str) else [keys]  # type: ignore[list-item]
+    return list(keys) if hasattr(keys, "__iter__") and not isinstance(keys, str) else [keys]
 
 
-def _declared(design: Design, categorical: Keys, integer: Keys, name: str) -> Design:
+def _declared(design: LabelledInputs, categorical: Keys, integer: Keys, name: str) -> LabelledInputs:
     """A design whose named columns of numbers are categorical or whole."""
     labels = design.names or numbered(design.shape[1])
     levels = list(design.levels)
@@ -291,7 +291,7 @@ def _declared(design: Design, categorical: Keys, integer: Keys, name: str) -> De
                 f"integer names {labels[column]!r}, but {name} has {float(broken[0]):g} there; round it, or omit it"
             )
         whole[column] = True
-    return Design(design.values, design.names, levels, whole, design.units, design.ids, design.run_dimension)
+    return LabelledInputs(design.values, design.names, levels, whole, design.units, design.ids, design.run_dimension)
 
 
 def find_levels(column: Any, where: str, declared: bool = False) -> Levels | None:

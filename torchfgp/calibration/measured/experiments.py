@@ -47,7 +47,7 @@ def cut_experiments(sheet: Sheet, placement: Placement, given: Given, outputs: O
     sd = Along(every_dim, sheet.sd) if sheet.sd is not None else _beside(given.sd, "sd", sheet, given.y, placement)
     if isinstance(given.blocks, str) and given.blocks == "each":
         names = np.array(outputs.names or range(len(outputs.mean))).astype(str)
-        own = np.where(placement.index >= 0, names[placement.index], np.arange(len(placement.index)).astype(str))
+        own = np.where(placement.output >= 0, names[placement.output], np.arange(len(placement.output)).astype(str))
         blocks: Any = Along(tuple(placement.sizes), own.reshape(tuple(placement.sizes.values())))
     else:
         blocks = _beside(given.blocks, "blocks", sheet, given.y, placement)
