@@ -1,8 +1,8 @@
 """Run one other package for benchmark_peers.py, in the peers' environment: `_peers.py FOLDER PACKAGE SETTINGS_JSON`.
 
 It reads FOLDER/data.npz, writes the predictive mean and variance to FOLDER/prediction.npz, and prints its times.
-Like torchfgp, each package estimates its kernel on part of the runs, and predicts from the nearest of all of them
-in the space that the fitted ranges scale. Each gets standardised outputs.
+Like torchfgp, each GP package estimates its kernel on part of the runs, and predicts from the nearest of all of them
+in the space that the fitted ranges scale. The network needs only torch. Each gets standardised outputs.
 """
 
 import json
@@ -95,7 +95,43 @@ def fit_muygpys(
     return predict
 
 
-PEERS: dict[str, Callable[..., Predictor]] = {"GPBoost": fit_gpboost, "dgpsi": fit_dgpsi, "MuyGPyS": fit_muygpys}
+def fit_network(x: np.ndarray, y: np.ndarray, *, steps: int, width: int, depth: int, batch: int) -> Predictor:
+    """A plain network trained by Adam. Its variance is the mean squared error at a tenth of the runs, 2,000 at most."""
+    import torch
+
+    torch.manual_seed(0)
+    layers: list[torch.nn.Module] = []
+    for size in [x.shape[1]] + [width] * (depth - 1):
+        layers += [torch.nn.Linear(size, width), torch.nn.SiLU()]
+    network = torch.nn.Sequential(*layers, torch.nn.Linear(width, 1), torch.nn.Flatten(0))
+    centre = x.mean(0)
+    spread = x.std(0)
+
+    def standardised(points: np.ndarray) -> torch.Tensor:
+        return torch.tensor((points - centre) / spread, dtype=torch.float32)
+
+    inputs = standardised(x)
+    targets = torch.tensor(y, dtype=torch.float32)
+    held = min(2000, len(x) // 10)
+    optimiser = torch.optim.Adam(network.parameters(), fused=True)
+    rates = torch.optim.lr_scheduler.OneCycleLR(optimiser, max_lr=1e-2, total_steps=steps)
+    for _ in range(steps):
+        rows = torch.randint(held, len(x), (batch,))
+        optimiser.zero_grad()
+        (network(inputs[rows]) - targets[rows]).square().mean().sqrt().backward()
+        optimiser.step()
+        rates.step()
+    network.requires_grad_(False)
+    variance = float((network(inputs[:held]) - targets[:held]).square().mean())
+    return lambda new: (network(standardised(new)).double().numpy(), np.full(len(new), variance))
+
+
+PEERS: dict[str, Callable[..., Predictor]] = {
+    "GPBoost": fit_gpboost,
+    "dgpsi": fit_dgpsi,
+    "MuyGPyS": fit_muygpys,
+    "torch": fit_network,
+}
 
 
 def main() -> None:
@@ -105,7 +141,8 @@ def main() -> None:
         x, y, new = data["x"], data["y"], data["new"]
     centre, sd = y.mean(), y.std()
     y = (y - centre) / sd
-    PEERS[package](x[:60], y[:60], **settings | {"fit_m": 5, "m": 10})(new[:10])
+    small = {name: value for name, value in {"fit_m": 5, "m": 10, "steps": 10}.items() if name in settings}
+    PEERS[package](x[:60], y[:60], **settings | small)(new[:10])
     start = time.perf_counter()
     predict = PEERS[package](x, y, **settings)
     fitted = time.perf_counter()
