@@ -312,3 +312,33 @@ def test_a_fill_value_that_was_not_declared_is_reported(code):
     with pytest.warns(DataWarning, match=f"missing={code:g}".replace("+", r"\+")):
         read(y=y)
     assert read(y=y, missing=code)[0].partial.all()
+
+
+def test_runs_may_come_one_by_one_in_columns_or_in_a_long_table():
+    curves = CURVES.where(CURVES.run != 1)
+    long = curves[1:].to_dataframe().reset_index().sample(frac=1, random_state=0)
+    for y in (
+        [None, *(run.drop_vars("run").to_dataframe().reset_index()[::-1] for run in curves[1:])],
+        [None, *(run.to_series() for run in curves[1:])],
+        [None, *curves[1:]],
+        curves[SHUFFLE].T.to_pandas().reset_index(),
+        long,
+        long.rename(columns={"time": "frequency"}),
+        long.rename(columns={"T": "y"})[["y", "run", "time"]],
+    ):
+        with pytest.warns(DataWarning, match=r"run\(s\) 1$"):
+            data, _ = read(y=y)
+        np.testing.assert_array_equal(whole(data)[:, data.coords[:, 0].argsort()], CURVES[1:])
+    with pytest.warns(DataWarning, match=r"run\(s\) 1$"):
+        np.testing.assert_array_equal(whole(read(y=[None, *FLAT[1:]])[0]), FLAT[1:])
+
+
+def test_runs_with_times_of_their_own_and_paths_are_refused():
+    long = CURVES.to_dataframe().reset_index()
+    for y in (long.assign(time=long.time + long.run), [run.assign_coords(time=LON + int(run.run)) for run in CURVES]):
+        with pytest.raises(InputError, match="different coordinates; interpolate"):
+            read(y=y)
+    with pytest.raises(InputError, match="two rows for"):
+        read(y=pd.concat([long, long[:1]]))
+    with pytest.raises(InputError, match=r"x is 'x.csv', not data"):
+        read("x.csv")

@@ -25,10 +25,10 @@ from torchfgp.ensemble.alignment import lookup
 from torchfgp.ensemble.decoding import is_netcdf, netcdf_array
 from torchfgp.ensemble.ids import index_ids, pair_rows
 from torchfgp.ensemble.inputs import InputSpace
-from torchfgp.ensemble.labelled import as_data_array, from_columns
 from torchfgp.ensemble.levels import Levels
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reading import require_code
+from torchfgp.ensemble.reshaping import as_data_array, from_columns
 from torchfgp.errors import DataWarning, InputError
 
 

@@ -1,8 +1,7 @@
 """Outputs in any container, as an array with a run in each row, and the labels that came with it."""
 
 import dataclasses
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,15 +10,13 @@ from torch import Tensor
 
 from torchfgp._checks import CPU, as_numpy, as_tensor, column_names
 from torchfgp._frames import is_dataset, is_pandas, is_xarray, native
-from torchfgp._names import folded, header_points, is_axis_name, is_id_name, split_unit
-from torchfgp._support import listing, optional_import
-from torchfgp.ensemble.decoding import decoded, is_netcdf, netcdf_array, unpacked, valid_values
+from torchfgp._names import header_points, is_axis_name, is_id_name, split_unit
+from torchfgp.ensemble.decoding import is_netcdf, netcdf_array, unpacked, valid_values
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.labels import Axis, Labels
-from torchfgp.ensemble.tables import run_index, with_id_index
+from torchfgp.ensemble.reshaping import as_data_array, from_columns, joined, unstacked
+from torchfgp.ensemble.tables import refuse_path, run_index, with_id_index
 from torchfgp.errors import InputError
-
-SPACE_NAMES = ("x", "y", "z", "lat", "lon", "latitude", "longitude", "depth", "height")
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +58,6 @@ class Reordered:
         if len(rising):
             block[rows >= 0] = as_numpy(as_tensor(self.source[rising], "y"))[order]
         return block
-
-
-def as_data_array(y: Any, name: str) -> Any:
-    """A `DataArray` from itself, or from a `Dataset` whose variables share their dimensions."""
-    if not is_dataset(y):
-        return decoded(y)
-    edges = {part.attrs.get("bounds", part.encoding.get("bounds")) for part in y.coords.values()}
-    variables = {key: decoded(part) for key, part in y.items() if part.ndim and key not in edges}
-    if len({frozenset(part.dims) for part in variables.values()}) != 1:
-        shapes = listing([f"{key} {part.dims}" for key, part in variables.items()])
-        raise InputError(f"{name} has variables with different dimensions: {shapes}; select one, as in {name}['name']")
-    first = next(iter(variables.values()))
-    if len(variables) == 1:
-        return first
-    stacked = type(y)(variables).to_dataarray("variable")
-    return stacked.transpose(*first.dims[:1], "variable", *first.dims[1:])
 
 
 def axes_of(array: Any) -> list[Axis]:
@@ -124,15 +105,16 @@ def read_labelled(
     """
     if isinstance(y, LabelledRuns):
         return y
+    refuse_path(y, name)
     if is_netcdf(y):
         blank = netcdf_array(y, np.broadcast_to(np.nan, y.shape))
         found = _from_xarray(blank, runs, name, run_dimension, known)
         if found.labels is not None and tuple(found.labels.sizes) == y.dimensions[1:]:
             return dataclasses.replace(found, source=y)  # its runs come first, so it can stay on disk
         y = netcdf_array(y)
-    y = _joined(native(from_columns(y, name)), name)
+    y = joined(native(from_columns(y, name)), name)
     if is_pandas(y):
-        y = _unstacked(y, runs, name)
+        y = unstacked(y, runs, name)
     if is_xarray(y):
         return _from_xarray(y, runs, name, run_dimension, known)
     if is_pandas(y):
@@ -142,67 +124,13 @@ def read_labelled(
     return LabelledRuns(unpacked(y))
 
 
-def from_columns(y: Any, name: str) -> Any:
-    """A mapping from names to columns, or to single numbers, as a pandas frame. All else is unchanged."""
-    if not isinstance(y, Mapping) or is_xarray(y):
-        return y
-    import pandas as pd
-
-    try:
-        columns = {key: as_numpy(part) if isinstance(part, Tensor) else part for key, part in y.items()}
-        return pd.DataFrame(columns, index=None if any(map(np.ndim, columns.values())) else [0])
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must map each name to a column of the same length ({error})") from error
-
-
-def _joined(y: Any, name: str) -> Any:
-    """One object from a list with a labelled array for each run."""
-    if not isinstance(y, list | tuple) or not y:
-        return y
-    if all(map(is_xarray, y)):
-        import xarray as xr
-
-        parts = [as_data_array(run, name) for run in y]
-        dimension = next((key for key, part in parts[0].coords.items() if not part.ndim and is_id_name(key)), "run")
-        try:
-            joined = xr.concat(parts, dimension, coords="different", compat="equals", join="outer")
-        except ValueError as error:
-            raise InputError(f"the arrays in {name} do not fit together ({error}); give them the same axes") from error
-        joined = joined.transpose(dimension, ...)
-    elif all(is_pandas(run) and run.ndim == 1 for run in y):
-        import pandas as pd
-
-        parts = list(y)
-        joined = pd.concat(parts, axis=1, ignore_index=True, sort=False).T
-    else:
-        return y
-    if math.prod(joined.shape[1:]) > max(part.size for part in parts):
-        raise InputError(f"the runs in {name} have different coordinates; interpolate them to common ones first")
-    return joined
-
-
-def _unstacked(table: Any, runs: int, name: str) -> Any:
-    """A long table, with a row for each run and point, as an xarray object. Any other table is unchanged."""
-    if table.ndim == 2 and len(table) != runs and table.index.nlevels == 1:
-        spread_out = table.reset_index() if table.index.name not in (None, *table.columns) else table
-        ids = [column for column in spread_out if is_id_name(column) and not spread_out[column].is_unique]
-        axes = [column for column in spread_out if is_axis_name(column)]
-        axes += [column for column in spread_out.columns[:-1] if folded(split_unit(str(column))[0]) in SPACE_NAMES]
-        if len(ids) == 1 and axes:
-            table = spread_out.set_index(ids + axes).drop(columns=["Unnamed: 0"], errors="ignore")
-    if table.index.nlevels == 1 or len(table) == runs:
-        return table
-    if not table.index.is_unique:
-        twice = table.index[table.index.duplicated()][0]
-        raise InputError(f"{name} has two rows for {dict(zip(table.index.names, twice, strict=True))}; keep one")
-    optional_import("xarray", extra="files", purpose="a table with a row for each run and point")
-    return table.to_xarray()
-
-
 def _from_pandas(table: Any, runs: int, name: str, known: Sequence[str]) -> LabelledRuns:
     if table.ndim == 1:
         labels = Labels.of({}, [], *quantity(table))
         return LabelledRuns(as_tensor(table, name, CPU), index_ids(table.index), labels=labels)
+    times = [column for column in table if is_axis_name(column)]
+    if len(times) == 1 and len(table) != runs == table.shape[1] - 1:
+        table = table.set_index(times[0])
     runs_across = table.columns.name is not None and is_id_name(table.columns.name)
     if is_axis_name(table.index.name) and (runs_across or len(table) != runs == table.shape[1]):
         table = table.T

@@ -62,6 +62,8 @@ class Axis:
         bare, unit = split_unit("" if name is None else str(name))
         if getattr(getattr(values, "dtype", None), "tz", None) is not None:
             values = getattr(values, "dt", values).tz_convert(None)
+        if str(getattr(values, "dtype", "")).startswith("period"):
+            values = getattr(values, "dt", values).to_timestamp()
         array = np.asarray(values)
         axis = cls(bare or "coord", tuple(dims), array, units=unit if units is None else str(units), named=bool(bare))
         first = array.flat[0] if array.size else None

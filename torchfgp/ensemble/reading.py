@@ -20,9 +20,10 @@ from torchfgp.ensemble.alignment import place, require_same_units
 from torchfgp.ensemble.coords import locate
 from torchfgp.ensemble.ids import RunIds, name_rows, pair_rows
 from torchfgp.ensemble.inputs import InputSpace
-from torchfgp.ensemble.labelled import LabelledRuns, Reordered, as_data_array, read_labelled
+from torchfgp.ensemble.labelled import LabelledRuns, Reordered, read_labelled
 from torchfgp.ensemble.labels import Axis, Labels
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reshaping import as_data_array
 from torchfgp.ensemble.runs import Ensemble, Runs
 from torchfgp.ensemble.survey import Moments, survey, warn_of_failures
 from torchfgp.ensemble.tables import Keys, LabelledInputs, read_table

@@ -1,5 +1,6 @@
 """Tables of inputs in any form, as pandas frames and then as numbers, with their names, levels, units and ids."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -226,12 +227,19 @@ def require_complete(runs: Tensor, name: str, ids: RunIds | None) -> None:
         raise InputError(f"{name} has NaN or infinite values in {where}; remove or correct them")
 
 
+def refuse_path(value: Any, name: str) -> None:
+    """Refuse a file's name in place of its contents."""
+    if isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} is {str(value)!r:.80}, not data; read a file with torchfgp.io.read_table first")
+
+
 def read_table(
     x: Any, name: str = "x", *, categorical: Keys = None, integer: Keys = None, device: Device = None
 ) -> LabelledInputs:
     """Read a design. Text, category and boolean columns are categorical, and so are those that are named."""
     if isinstance(x, LabelledInputs):
         return _declared(x, categorical, integer, name)
+    refuse_path(x, name)
     frame = as_frame(x, name)
     if frame is None:
         values = read_design(x, name, device)

@@ -12,9 +12,9 @@ from torchfgp.calibration.measured.controls import Controls, read_control_table
 from torchfgp.calibration.measured.sheets import COLUMN, ROW, Along, Given, Sheet, find_header
 from torchfgp.ensemble.alignment import Placement
 from torchfgp.ensemble.ids import RunIds, index_ids, pair_rows
-from torchfgp.ensemble.labelled import as_data_array
 from torchfgp.ensemble.labels import spread
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reshaping import as_data_array
 from torchfgp.errors import InputError
 
 

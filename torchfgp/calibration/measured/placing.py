@@ -13,10 +13,10 @@ from torchfgp._support import did_you_mean, listing, warn
 from torchfgp.calibration.measured.headers import are_replicates, is_experiment_name
 from torchfgp.calibration.measured.sheets import COLUMN, ROW, Given, Sheet, find_header
 from torchfgp.ensemble.alignment import Placement, axis_key, place
-from torchfgp.ensemble.labelled import SPACE_NAMES
 from torchfgp.ensemble.labels import Axis, Labels
 from torchfgp.ensemble.levels import as_number
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reshaping import SPACE_NAMES
 from torchfgp.errors import DataWarning, InputError
 
 

@@ -15,10 +15,11 @@ from torchfgp.ensemble.alignment import axis_key, find_axis, shares_words, snapp
 from torchfgp.ensemble.decoding import valid_values
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.inputs import InputSpace
-from torchfgp.ensemble.labelled import SPACE_NAMES, as_data_array, axes_of, quantity
+from torchfgp.ensemble.labelled import axes_of, quantity
 from torchfgp.ensemble.labels import Axis, Labels
 from torchfgp.ensemble.levels import as_number
 from torchfgp.ensemble.outputs import OutputSpace
+from torchfgp.ensemble.reshaping import SPACE_NAMES, as_data_array
 from torchfgp.ensemble.units import conversion
 from torchfgp.errors import DataWarning, InputError
 
