@@ -33,23 +33,25 @@ class Contest:
         model: The plain GP.
         scores: Its runs' principal component scores (n, K).
         mixing: Turns scores into its weights (K, R).
-        basis: The weights' functions (R, D).
+        gram: Inner products (R, R) of the weights' functions.
         folds: Given a count and a size, that many disjoint sets of the model's rows, of at most about that size.
         predict: A model's means and variances (T, R) at some of its rows, as if they had been held out.
         refit: Groups that suit other weights (n, R), such as residuals.
-        new_points: Up to so many points (Q, d) that are spread like the runs, and are not runs.
         noisy: Whether the simulator is known to be noisy.
+        basis: The weights' functions (R, D).
+        new_points: Up to so many points (Q, d) that are spread like the runs, and are not runs.
     """
 
     model: WeightModel
     scores: Tensor
     mixing: Tensor
-    basis: Tensor
+    gram: Tensor
     folds: Callable[[int, int], list[Tensor]]
     predict: Callable[[WeightModel, Tensor], tuple[Tensor, Tensor]]
     refit: Callable[[Tensor], list[Group]]
-    new_points: Callable[[int], Tensor]
     noisy: bool
+    basis: Tensor = dataclasses.field(default_factory=lambda: torch.empty(0))
+    new_points: Callable[[int], Tensor] = lambda count: torch.empty(0)
 
 
 class Outcome(NamedTuple):
@@ -78,7 +80,6 @@ class Judge:
     def __init__(self, contest: Contest, folds: list[Tensor]) -> None:
         model = contest.model
         self.contest = contest
-        self.gram = contest.basis @ contest.basis.T
         self.rows = torch.cat(folds)
         self.fold_of = torch.cat([torch.full_like(rows, index) for index, rows in enumerate(folds)])
         self.trust = trust(model)[self.rows]
@@ -87,7 +88,7 @@ class Judge:
 
     def _products(self, a: Tensor, b: Tensor) -> Tensor:
         """Each run's inner product (T,) of two sets of errors (T, R) over the outputs, times its trust."""
-        return ((a @ self.gram) * b).sum(1) * self.trust
+        return ((a @ self.contest.gram) * b).sum(1) * self.trust
 
     def _sizes(self, errors: Tensor) -> Tensor:
         return self._products(errors, errors).clamp_min(0).sqrt()
@@ -113,7 +114,8 @@ class Judge:
         learnt = _own(of_means.weights[self.rows], self.fold_of, folds)
         without = self.plain_errors
         if groups is not plain.groups:
-            without = self.weights - self.contest.predict(_with_weights_of(of_means, plain, groups), self.rows)[0]
+            regrouped = _sharing_index(dataclasses.replace(plain, groups=groups), of_means)
+            without = self.weights - self.contest.predict(regrouped, self.rows)[0]
         weight = self._best_weight(without, learnt - predicted, folds)
         errors = without - weight * (learnt - predicted)
 
@@ -155,7 +157,7 @@ class Judge:
         new = self.contest.new_points(_POINTS_FOR_RARE_ERRORS)
         if not len(new):
             return 1.0
-        unmet = disagreement.unmet_error(mean, self.contest.model.x[self.rows], new, self.gram)
+        unmet = disagreement.unmet_error(mean, self.contest.model.x[self.rows], new, self.contest.gram)
         return math.sqrt(1 + unmet / max(alone**2, _TINY))
 
     def _interval_factor(
@@ -178,10 +180,6 @@ class Judge:
 def _own(wide: Tensor, block: Tensor, count: int) -> Tensor:
     """Each row's own block (T, R) among `count` that are interleaved (T, R count)."""
     return wide.unflatten(1, (-1, count))[torch.arange(len(wide), device=wide.device), :, block]
-
-
-def _with_weights_of(neighbours: WeightModel, plain: WeightModel, groups: list[Group]) -> WeightModel:
-    return _sharing_index(dataclasses.replace(plain, groups=groups), neighbours)
 
 
 def _sharing_index(model: WeightModel, other: WeightModel) -> WeightModel:
