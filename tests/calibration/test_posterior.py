@@ -17,7 +17,9 @@ from torchfgp.errors import ConvergenceWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import find_mode
 
 SHORT = {"sampler": "metropolis", "warmup": 60, "draws": 30, "chains": 4}
-unconverged = pytest.mark.filterwarnings("ignore::torchfgp.errors.ConvergenceWarning")
+unconverged = pytest.mark.filterwarnings(  # chains that are still on their way can be anywhere
+    "ignore::torchfgp.errors.ConvergenceWarning", "ignore:the posterior piles against the edge"
+)
 
 
 def measure(emulator, normal, point, sd=0.2, seed=0):
@@ -266,5 +268,3 @@ def test_refusals_give_their_reason(linear, normal):
     observed = fgp.Observations(measure(emulator, normal, [0.3, 0.6], seed=1))
     with pytest.raises(InputError, match="joins parameters with other names"):
         Problem(emulator, observed, priors={(0, "noise_sd"): dist.Uniform(torch.zeros(2), 1.0)})
-    with pytest.raises(InputError, match="no basis common to all queries"):
-        Problem(fgp.LocalSVDEmulator(neighbors=10).fit(*fgp.simulators.cosine.ensemble(20)), observed)

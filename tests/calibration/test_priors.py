@@ -9,7 +9,8 @@ import torch
 import torchfgp as fgp
 from torchfgp import _storage
 from torchfgp.calibration import Problem
-from torchfgp.calibration.priors import Builtin, JointPrior, read_prior
+from torchfgp.calibration.parameter_priors import read_prior
+from torchfgp.calibration.priors import Builtin, JointPrior
 from torchfgp.errors import InputError
 
 

@@ -17,7 +17,7 @@ import torch
 from torchfgp._checks import as_numpy
 from torchfgp._support import load_pyro
 from torchfgp._types import StationaryKernel
-from torchfgp.calibration.arrays import Array, Constants, cholesky, namespace, tensor
+from torchfgp.calibration.arrays import Array, Constants, lower_factor, namespace, tensor
 from torchfgp.calibration.priors import Builtin, Prior
 
 _NOISE_SHARE = 0.1  # the prior median of a noise's standard deviation, over the ensemble's
@@ -84,7 +84,7 @@ class ControlProcess:
         white = self.jitter * _same(self.controls, self.controls)
         if len(self.nuisances) == 1:
             fixed = self.correlation(self.controls, self.controls, np.zeros((1, 0))) + white
-            return Constants(fixed=fixed, root=cholesky(fixed))
+            return Constants(fixed=fixed, root=lower_factor(fixed))
         squares = np.zeros((count, white.size))
         for column, control in zip(self.controls.T, self._control_of, strict=True):
             squares[control] += ((column[:, None] - column) ** 2).ravel()
@@ -104,7 +104,7 @@ class ControlProcess:
         """(Q, S, S) lower factors of `covariance`."""
         root = self.constants.like(nuisance).root
         if root is None:
-            root = cholesky(self._site_correlation(nuisance[:, 1:]))
+            root = lower_factor(self._site_correlation(nuisance[:, 1:]))
         return nuisance[:, :1, None] * root
 
     def between(self, first: np.ndarray, second: np.ndarray, nuisance: np.ndarray) -> np.ndarray:

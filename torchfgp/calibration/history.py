@@ -2,29 +2,66 @@
 
 import math
 import numbers
-import os
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import special
 from torch import Tensor
 
 from torchfgp import _storage
-from torchfgp._checks import as_numpy, as_tensor, generator, require_count, require_finite
+from torchfgp._checks import as_numpy, as_tensor, generator, require_count
 from torchfgp._support import listing, warn
+from torchfgp._types import ArrayLike, FilePath
 from torchfgp.calibration.arrays import tensor
-from torchfgp.calibration.likelihood.basis import EmulatedTerm
+from torchfgp.calibration.likelihood.measured import MeasuredTerm
 from torchfgp.calibration.likelihood.measurements import joined
+from torchfgp.calibration.likelihood.response import Response
 from torchfgp.calibration.likelihood.term import MEMORY
-from torchfgp.calibration.plan import read_plan
+from torchfgp.calibration.parameter_priors import Fixed, Priors, held_labels, parameter_space
+from torchfgp.calibration.plan import Emulators, Measured, Parameters, read_plan
 from torchfgp.calibration.problem import Problem
-from torchfgp.ensemble.inputs import match_columns
+from torchfgp.ensemble.tables import match_columns
 from torchfgp.errors import DataWarning, InputError
+
+if TYPE_CHECKING:
+    import pandas
 
 _PARTICLES = 1000
 _SURVIVORS = 0.2  # the share of particles that each level of the search keeps
-_MOVES = 12
-_FIELDS = ("points", "values", "variance")
+_MOVES = 12  # of each particle at each level, and twice as many at the last
+_ACCEPTANCE = 0.4  # that the moves' length is tuned to
+_STALLED = 0.999  # a level over the one before
+_LEAST_FRACTION = 1e-40
+_LEAST_THRESHOLD = 3.0
+_RISK = 0.01  # that the default threshold rules out the truth
+
+
+class _Gauge(NamedTuple):
+    """One emulator's N measured values, and their variance (N,) apart from the emulator's own."""
+
+    response: Response
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, term: Any, tolerance: np.ndarray) -> "_Gauge":
+        """From a term and the discrepancy's standard deviation: one number, or one for each simulated output."""
+        if not isinstance(term, MeasuredTerm):
+            raise InputError("history matching needs an Emulator; calibrate an OnSiteEmulator with calibrate")
+        data, response = term.data, term.response
+        if data.blocks:
+            raise InputError("history matching needs known noise; give Observations an sd or a covariance")
+        if tolerance.size not in (1, len(response.outputs.mean)):
+            raise InputError(
+                f"discrepancy_sd has shape {tolerance.shape}; give a number, or one for each simulated output"
+            )
+        allowed = tolerance.item() if tolerance.size == 1 else data.interpolate(tolerance.ravel())[response.point]
+        return cls(response, joined(data.experiments, "variance") + allowed**2)
+
+    def squares(self, theta: np.ndarray) -> np.ndarray:
+        """(Q, N) squared implausibilities at (Q, T) inputs; infinite where a model gives no number."""
+        mean, variance = self.response.moments(theta)
+        squares = (self.response.measured - mean) ** 2 / (variance + self.variance)
+        return np.where(np.isnan(squares).any(1, keepdims=True), np.inf, squares)
 
 
 @_storage.stored("calibration.Wave")
@@ -34,56 +71,54 @@ class Wave:
     Attributes:
         names: The P parameters.
         theta: (count, P) draws from the prior within the region not ruled out; (0, P) if none was found.
+            A text level is its code.
         fraction: The estimated share of the prior that this wave and those before it leave.
         threshold: Inputs with a greater implausibility are ruled out.
         previous: The wave before, or None.
     """
 
-    def __init__(self, problem: Problem, threshold: float, rank: int, tolerance: Any, previous: "Wave | None") -> None:
-        self._problem, self.threshold, self._rank, self._tolerance = problem, threshold, rank, tolerance
-        self.names, self.previous = list(problem.names), previous
-        self.theta, self.fraction = tensor(np.zeros((0, len(self.names))), problem._device), 0.0
-        self._sites = [_sites(term, tolerance) for term in problem._terms]
-        points = sum(len(site[1]) for sites in self._sites for site in sites)
-        if rank > points:
-            raise InputError(f"rank={rank} exceeds the {points} measured value(s); lower it")
-        self._chunk = max(1, MEMORY // (4 * points + max(term.size for term in problem._terms)))
+    def __init__(
+        self, problem: Problem, threshold: float, rank: int, tolerance: np.ndarray, previous: "Wave | None"
+    ) -> None:
+        self.names = list(problem.names)
+        self.theta = tensor(np.zeros((0, len(self.names))), problem._device)
+        self.fraction = 0.0
+        self.threshold = threshold
+        self.previous = previous
+        self._problem = problem
+        self._rank = rank
+        self._tolerance = tolerance
+        self._space = parameter_space(self.names, problem._plan.emulators)
+        self._gauges = [_Gauge.of(term, tolerance) for term in problem._terms]
+        values = sum(len(gauge.variance) for gauge in self._gauges)
+        if rank > values:
+            raise InputError(f"rank={rank} exceeds the {values} measured value(s); lower it")
+        self._chunk = max(1, MEMORY // (4 * values + max(term.size for term in problem._terms)))
 
     def __repr__(self) -> str:
         return f"Wave({listing(self.names)}; {self.fraction:.3g} of the prior is not ruled out)"
 
-    def implausibility(self, theta: Any) -> Tensor:
+    def implausibility(self, theta: ArrayLike) -> Tensor:
         """(Q,) this wave's implausibility of (Q, P) parameters, jointly over all outputs and experiments."""
         return tensor(self._own(self._read(theta)), self._problem._device)
 
-    def plausible(self, theta: Any) -> Tensor:
+    def plausible(self, theta: ArrayLike) -> Tensor:
         """(Q,) whether neither this wave nor an earlier one rules out (Q, P) parameters."""
         return tensor(self._excess(self._read(theta)) <= 1, self._problem._device)
 
-    def _read(self, theta: Any) -> np.ndarray:
-        named = any(emulator.inputs_.names for emulator in self._problem._plan.emulators)
-        values, size = as_tensor(match_columns(theta, self.names if named else None, "theta"), "theta"), len(self.names)
-        if values.ndim < 2 and size in (1, values.numel()):
-            values = values.reshape(-1, size)
-        if values.ndim != 2 or values.shape[1] != size or not len(values):
-            raise InputError(f"theta has shape {tuple(values.shape)}; give rows of {listing(self.names, 50)}")
-        require_finite(values, "theta")
-        return as_numpy(values)
+    def to_pandas(self) -> "pandas.DataFrame":
+        """`theta` as a data frame, with levels by their labels."""
+        return self._space.to_frame(self.theta).set_axis(self.names, axis=1)
+
+    def _read(self, theta: ArrayLike) -> np.ndarray:
+        return as_numpy(self._space.read(theta, "theta"))
 
     def _own(self, theta: np.ndarray) -> np.ndarray:
         if len(theta) > self._chunk:
             return np.concatenate([self._own(half) for half in np.array_split(theta, 2)])
-        squares: list[np.ndarray] = []
-        for term, sites, (inputs, _) in zip(
-            self._problem._terms, self._sites, self._problem._arguments(theta), strict=True
-        ):
-            assert isinstance(term, EmulatedTerm)
-            for (points, target, fixed), mean, variance in zip(sites, *term.moments(inputs), strict=True):
-                basis = term.data.basis[:, points]
-                squares.append(
-                    (target - mean @ basis) ** 2 / (variance @ basis**2 * term.data.inflation[points] + fixed)
-                )
-        return np.sqrt(np.partition(np.concatenate(squares, 1), -self._rank, axis=1)[:, -self._rank])
+        pairs = zip(self._gauges, self._problem._arguments(theta), strict=True)
+        squares = np.hstack([gauge.squares(inputs) for gauge, (inputs, _) in pairs])
+        return np.sqrt(np.partition(squares, -self._rank, axis=1)[:, -self._rank])
 
     def _excess(self, theta: np.ndarray) -> np.ndarray:
         """(Q,) the greatest ratio of implausibility to threshold over the waves."""
@@ -92,25 +127,32 @@ class Wave:
 
     def _search(self, count: int, rng: np.random.Generator) -> None:
         """Subset simulation: lower a level on the excess step by step, so that even a tiny region is found."""
-        prior, size = self._problem._prior, max(count, _PARTICLES)
+        prior = self._problem._prior
+        size = max(count, _PARTICLES)
         z = prior.sample(size, rng)
-        excess, fraction, level, step = self._excess(prior.constrain(z)), 1.0, math.inf, 1.0
+        excess = self._excess(prior.constrain(z))
+        fraction = 1.0
+        level = math.inf
+        step = 1.0
         while level > 1:
-            level, before = max(1.0, float(np.quantile(excess, _SURVIVORS))), level
-            if level > 1 and (level > 0.999 * before or fraction < 1e-40):
+            lower = excess[excess < _STALLED * level]
+            if not (excess <= 1).any() and (not len(lower) or fraction < _LEAST_FRACTION):
                 warn(
                     f"history matching rules out every input tried: the least implausibility is {excess.min():.3g} "
                     "times the threshold; check sd and the units, widen the priors, or allow a discrepancy_sd",
                     DataWarning,
                 )
                 return
+            # Discrete parameters make ties, which can hold a quantile where it was.
+            level = max(1.0, min(float(np.sort(excess)[int(_SURVIVORS * size)]), float(lower.max(initial=1.0))))
             inside = np.flatnonzero(excess <= level)
             fraction *= len(inside) / size
             copies = np.resize(rng.permutation(inside), size)
             z, excess = z[copies], excess[copies]
             for _ in range(0 if len(inside) == size else _MOVES * (2 if level == 1 else 1)):
                 step = self._move(z, excess, level, step, rng)
-        self.theta, self.fraction = tensor(prior.constrain(z[:count]), self._problem._device), fraction
+        self.theta = tensor(prior.constrain(z[:count]), self._problem._device)
+        self.fraction = fraction
 
     def _move(self, z: np.ndarray, excess: np.ndarray, level: float, step: float, rng: np.random.Generator) -> float:
         """Move the particles in place by a Metropolis step along their differences; return the next step size."""
@@ -121,9 +163,9 @@ class Wave:
         moved = self._excess(prior.constrain(proposal[rows])) if len(rows) else np.zeros(0)
         rows, moved = rows[moved <= level], moved[moved <= level]
         z[rows], excess[rows] = proposal[rows], moved
-        return step * math.exp(len(rows) / size - 0.4)
+        return step * math.exp(len(rows) / size - _ACCEPTANCE)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write this wave and those before it to one file that `torchfgp.load` restores."""
         _storage.save(self, path)
 
@@ -138,33 +180,14 @@ class Wave:
         return wave
 
 
-def _sites(term: Any, tolerance: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each site: its points, its values less the emulator's centre, and the variance that does not vary."""
-    if not isinstance(term, EmulatedTerm):
-        raise InputError("history matching needs an Emulator; calibrate an OnSiteEmulator with calibrate")
-    data, sites = term.data, []
-    if data.blocks:
-        raise InputError("history matching needs known noise; give Observations an sd or a covariance")
-    if tolerance.size == 1:
-        allowed = np.full(len(data.mean), tolerance.item())
-    elif tolerance.size == len(term.outputs.mean):
-        allowed = data.interpolate(tolerance.reshape(-1))
-    else:
-        raise InputError(f"discrepancy_sd has shape {tolerance.shape}; give a number, or one for each simulated output")
-    for members in term.groups:
-        points, values, variance = (joined([data.experiments[i] for i in members], name) for name in _FIELDS)
-        sites.append((points, values - data.mean[points], variance + data.residual[points] + allowed[points] ** 2))
-    return sites
-
-
 def history_match(
-    emulator: Any,
-    observations: Any,
+    emulator: Emulators,
+    observations: Measured,
     *,
-    parameters: Any = None,
-    priors: Any = None,
-    fixed: Any = None,
-    discrepancy_sd: Any = 0.0,
+    parameters: Parameters | None = None,
+    priors: Priors | None = None,
+    fixed: Fixed | None = None,
+    discrepancy_sd: ArrayLike = 0.0,
     threshold: float | None = None,
     rank: int = 1,
     previous: Wave | None = None,
@@ -187,30 +210,41 @@ def history_match(
         previous: The wave before. What it ruled out stays ruled out, and its priors stay in force.
         count: How many draws to return.
         seed: Decides every random step.
+
+    Returns:
+        The wave, with `theta` drawn from the region and the `fraction` of the prior that it holds.
+
+    Example:
+        >>> wave = history_match(emulator, Observations(y, sd=0.05), discrepancy_sd=0.1, count=30)
+        >>> next_runs = wave.to_pandas()
     """
     if previous is not None and not isinstance(previous, Wave):
         raise InputError(f"previous must be what history_match returned, not a {type(previous).__name__}")
     if previous is not None and priors is not None:
         raise InputError("a later wave keeps the priors of the first; leave priors out")
-    count, rank, rng = require_count(count, "count"), require_count(rank, "rank"), generator(seed, 45)
+    count = require_count(count, "count")
+    rank = require_count(rank, "rank")
+    rng = generator(seed, 45)
     if previous is None:
         problem = Problem._of(read_plan(emulator, observations, parameters, priors, fixed, None, None))
         problem._warn_of_priors()
     else:
         # The prior is that of the first wave: a later ensemble covers only what is left, and rightly so.
         before = previous._problem
-        parameters, fixed = previous.names if parameters is None else parameters, fixed or before._plan.fixed
+        parameters = previous.names if parameters is None else parameters
+        fixed = fixed or held_labels(before._plan.fixed, before._plan.emulators)
         plan = read_plan(emulator, observations, parameters, before._parameter_prior.priors, fixed, None, None)
         if plan.names != previous.names:
             raise InputError(f"parameters must be those of the previous wave, {listing(previous.names)}")
         problem = Problem._of(plan)
-    names = getattr(getattr(problem._plan.emulators[0], "outputs_", None), "names", None)
+    first = problem._terms[0]
+    names = first.response.outputs.names if isinstance(first, MeasuredTerm) else None
     tolerance = as_numpy(as_tensor(match_columns(discrepancy_sd, names, "discrepancy_sd"), "discrepancy_sd")).copy()
     if not (np.isfinite(tolerance) & (tolerance >= 0)).all():
         raise InputError("discrepancy_sd must be finite and not negative")
     if threshold is None:
         values = sum(int(batch.y.isfinite().sum()) for batches in problem._plan.observations for batch in batches)
-        threshold = max(3.0, -float(special.ndtri(0.005 / values)))
+        threshold = max(_LEAST_THRESHOLD, -float(special.ndtri(_RISK / 2 / values)))
     if not isinstance(threshold, numbers.Real) or not 0 < threshold < math.inf:
         raise InputError(f"threshold must be a positive number, such as 3, not {threshold!r}")
     wave = Wave(problem, float(threshold), rank, tolerance, previous)

@@ -1,7 +1,8 @@
 """The on-site paper's route to a posterior: optimise (equation 5), then sample with the discrepancy's settings held."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -9,33 +10,41 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator, require_choice, require_count
 from torchfgp._support import progress
+from torchfgp._types import FilePath
 from torchfgp.calibration.arrays import tensor
+from torchfgp.calibration.discrepancy import Discrepancy
 from torchfgp.calibration.likelihood.on_site import OnSiteTerm, log_normal_density
 from torchfgp.calibration.likelihood.term import MEMORY
-from torchfgp.calibration.posterior import FilePath, Posterior, solve
+from torchfgp.calibration.observations import Observations
+from torchfgp.calibration.parameter_priors import Fixed, Priors
+from torchfgp.calibration.posterior import Posterior, solve
 from torchfgp.calibration.prediction import Mixture
 from torchfgp.calibration.problem import Problem
 from torchfgp.emulators.base import has_ability
+from torchfgp.emulators.on_site.emulator import OnSiteEmulator
 from torchfgp.errors import InputError, NumericalError
 from torchfgp.gp import WeightModel, kernels
 from torchfgp.gp.estimation.optimize import Minimum, minimize
 from torchfgp.sampling import SAMPLERS, Mode
+from torchfgp.sampling.driver import Sampler
 
 _SCREENED = 32  # draws from the prior, of which each restart takes the best
 _EVALUATIONS = 300  # the most for each restart
 _REACH = 5.0  # of each unconstrained coordinate, in prior standard deviations
-_WIDENINGS, _PRESSURE = 4, 0.1  # that reach doubles, this often at most, where the log density still rises so steeply
+_WIDENINGS = 4  # that reach doubles this often at most
+_PRESSURE = 0.1  # where the log density still rises so steeply
 _ZOOM = 64.0  # the optimiser moves on a grid, which must be fine beside a narrow posterior
+_STARTS = 64  # points for each parameter, from which chains start and learn their first proposal
 _RIVAL = 5.0  # optima this close to the best, in log density, also start chains
 
 
 def optimize_on_site(
-    emulator: Any,
-    observations: Any,
+    emulator: OnSiteEmulator,
+    observations: Observations | Sequence[Observations],
     *,
-    priors: Any = None,
-    fixed: Any = None,
-    discrepancy: Any = "gp",
+    priors: Priors | None = None,
+    fixed: Fixed | None = None,
+    discrepancy: Literal["gp"] | Discrepancy | None = "gp",
     restarts: int = 32,
     seed: int = 0,
 ) -> Posterior:
@@ -47,6 +56,9 @@ def optimize_on_site(
     Returns:
         A point estimate, as from `calibrate(..., sampler="map")`. `problem.constrain(run.restarts)` gives where each
         restart ended, best first, and `run.restart_density` their log-densities.
+
+    Example:
+        >>> optimum = optimize_on_site(emulator, Observations(y, x=sites))
     """
     if not has_ability(emulator, "sites"):
         raise InputError(f"emulator must be an OnSiteEmulator, not a {type(emulator).__name__}; use calibrate")
@@ -70,7 +82,7 @@ def optimize_on_site(
 def sample_on_site(
     optimum: Posterior,
     *,
-    sampler: str = "metropolis",
+    sampler: Sampler = "metropolis",
     chains: int = 8,
     warmup: int | None = None,
     draws: int | None = None,
@@ -85,9 +97,17 @@ def sample_on_site(
 
     Args:
         optimum: The result of `optimize_on_site`.
+
+    Returns:
+        A posterior without nuisances; their values are in its `fixed`.
+
+    Example:
+        >>> posterior = sample_on_site(optimize_on_site(emulator, observed))
     """
     _term(optimum, "optimum")
-    mode, plan, size = optimum.run, optimum.problem._plan, len(optimum.names)
+    mode = optimum.run
+    plan = optimum.problem._plan
+    size = len(optimum.names)
     if not isinstance(mode, Mode):
         raise InputError("optimum holds draws, not a mode; pass the result of optimize_on_site")
     require_choice(sampler, "sampler", SAMPLERS)
@@ -95,9 +115,10 @@ def sample_on_site(
     held = dict(zip(optimum.problem.nuisance_names, values, strict=True))
     priors = {key: prior for key, prior in plan.priors.items() if not held.keys() & set(key)}
     problem = Problem._of(dataclasses.replace(plan, fixed=plan.fixed | held, priors=priors))
-    rng, rivals = generator(seed, 54), mode.restarts[mode.restart_density > mode.log_density - _RIVAL, :size]
+    rng = generator(seed, 54)
+    rivals = _off_the_edges(problem, mode.restarts[mode.restart_density > mode.log_density - _RIVAL, :size])
     spread = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(mode.covariance)[:size, :size]))
-    count, rivals = 64 * size, _off_the_edges(problem, rivals)
+    count = _STARTS * size
     start = rivals[rng.integers(len(rivals), size=count)] + rng.standard_normal((count, size)) @ spread.T
     if warmup is None and sampler == "metropolis":  # the start and the proposal are good already
         warmup = max(300, 100 * size)
@@ -117,11 +138,11 @@ def leave_one_site_out(posterior: Posterior, *, draws: int = 256) -> Mixture:
     Returns:
         An object with `mean`, `variance`, `interval(level)` and `sample(count)`, for the measured values in order,
         without their gaps.
+
+    Example:
+        >>> low, high = leave_one_site_out(posterior).interval(0.95)
     """
-    term, values = _term(posterior, "posterior"), posterior._pooled()
-    count = min(require_count(draws, "draws"), len(values))
-    chosen = values[(2 * np.arange(count) + 1) * len(values) // (2 * count)]
-    return term.leave_one_out(*posterior.problem._arguments(chosen)[0])
+    return _term(posterior, "posterior").leave_one_out(*posterior._arguments(0, draws))
 
 
 def _off_the_edges(problem: Problem, points: np.ndarray) -> np.ndarray:

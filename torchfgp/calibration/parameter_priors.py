@@ -196,3 +196,20 @@ def level_labels(prior: JointPrior, emulators: Sequence[Any]) -> dict[str, dict[
         labels = _labels(_inputs(name, emulators)[0])
         found[name] = {value: int(value) if labels is None else labels[value] for value in own.values.tolist()}
     return found
+
+
+def parameter_space(names: list[str], emulators: Sequence[Any]) -> InputSpace:
+    """The named inputs of one or more emulators as one space, which reads and labels their values."""
+    found = [_inputs(name, emulators) for name in names]
+    low, high = tensor(np.array([_range(own) for own in found]).T)
+    named = any(emulator.inputs_.names for emulator in emulators)
+    levels = [own[0].space.levels[own[0].column] for own in found]
+    return InputSpace(low, high, names if named else None, levels=levels, integer=[own[0].whole for own in found])
+
+
+def held_labels(fixed: Mapping[str, float], emulators: Sequence[Any]) -> dict[str, Any]:
+    """Held values as a user would write them, with levels by their labels."""
+    found = {name: _inputs(name, emulators) for name in fixed}  # none for a nuisance
+    return {
+        name: own[0].space.label_of(own[0].column, fixed[name]) if own else fixed[name] for name, own in found.items()
+    }

@@ -197,27 +197,6 @@ class _Lookup(Transform):
 Prior: TypeAlias = Builtin | Discrete | UserPrior
 
 
-def read_prior(value: Any, names: tuple[str, ...]) -> Prior:
-    """A user's prior for the named parameters: a Pyro or torch distribution, or (low, high) for a uniform one."""
-    name = ", ".join(names)
-    if isinstance(value, Builtin | UserPrior):
-        return value
-    if isinstance(value, torch.distributions.Uniform) and value.low.numel() == len(names) == 1:
-        value = (float(value.low), float(value.high))
-    if isinstance(value, torch.distributions.Distribution):
-        return UserPrior(value, len(names), name)
-    try:
-        low, high = (float(bound) for bound in value)
-        if len(names) == 1 and not isinstance(value, str) and -math.inf < low < high < math.inf:
-            return Builtin.uniform(low, high)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(
-        f"the prior of {name} must be a Pyro distribution or finite bounds (low, high) with low < high, "
-        f"not {value!r}; hold a known value with fixed="
-    )
-
-
 class JointPrior:
     """Independent priors on P named numbers.
 

@@ -75,6 +75,3 @@ def covariance(points: np.ndarray) -> np.ndarray:
     """`(..., P, P)` covariances of `points (..., N, P)`."""
     centred = points - points.mean(-2, keepdims=True)
     return np.swapaxes(centred, -1, -2) @ centred / max(points.shape[-2] - 1, 1)
-
-
-cholesky = scale_factor

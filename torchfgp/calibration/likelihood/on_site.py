@@ -20,7 +20,7 @@ from scipy.spatial.distance import cdist
 from torchfgp._checks import as_numpy
 from torchfgp._names import positions
 from torchfgp._support import listing
-from torchfgp.calibration.arrays import Array, Constants, cholesky, tensor, whiten
+from torchfgp.calibration.arrays import Array, Constants, lower_factor, tensor, whiten
 from torchfgp.calibration.discrepancy import Discrepancy, read_discrepancy
 from torchfgp.calibration.discrepancy_gp import ControlProcess, noise_priors
 from torchfgp.calibration.likelihood.measurements import Measurements, joined, match_controls
@@ -148,7 +148,7 @@ class OnSiteTerm:
         mean, variance = self._moments(theta, neighbors)
 
         def solve(draw: int) -> Whitened:
-            factor = cholesky(self._covariance(variance[draw, None], nuisance[draw, None])[0])
+            factor = lower_factor(self._covariance(variance[draw, None], nuisance[draw, None])[0])
             inverse = solve_triangular(factor, c.identity, lower=True, check_finite=False)
             return Whitened(inverse, inverse @ (c.values - mean[draw]))
 
