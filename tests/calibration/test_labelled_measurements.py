@@ -257,3 +257,9 @@ def test_columns_that_x_names_are_experiments():
     assert [e.controls.tolist() for e in read(CURVES, table, x, controls=["load"])] == [[0.9], [0.1]]
     with pytest.raises(InputError, match="not clear which were measured"):
         read(BARE, pd.DataFrame({"t1": HALF, "T1": line(), "t2": HALF, "T2": line()}))
+
+
+def test_named_outputs_that_share_a_point_stay_apart():
+    emulator = emulator_of({"a0": 1.0, "a1": 2.0, "b0": 5.0, "b1": 9.0}, coords=[0.0, 1, 0, 1])
+    (experiment,) = read(emulator, pd.DataFrame({"b1": [9.0], "a0": [1.0]}))
+    assert sorted(experiment.points) == [0, 3]

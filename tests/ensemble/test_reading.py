@@ -342,3 +342,10 @@ def test_runs_with_times_of_their_own_and_paths_are_refused():
         read(y=pd.concat([long, long[:1]]))
     with pytest.raises(InputError, match=r"x is 'x.csv', not data"):
         read("x.csv")
+
+
+def test_a_repeating_id_column_is_reported():
+    x = X.assign(trial=[1, 2, 3] * 4)
+    with pytest.warns(DataWarning, match="'trial' of x repeats"):
+        read(x)
+    assert read(x, categorical="trial")[0].inputs.width == 5

@@ -21,7 +21,6 @@ from torchfgp.calibration.measured.controls import Controls, read_control_table
 from torchfgp.calibration.measured.matching import has_labels, resolve
 from torchfgp.calibration.measured.sheets import Given
 from torchfgp.emulators.base import has_ability
-from torchfgp.ensemble.alignment import lookup
 from torchfgp.ensemble.decoding import is_netcdf, netcdf_array
 from torchfgp.ensemble.ids import index_ids, pair_rows
 from torchfgp.ensemble.inputs import InputSpace
@@ -30,6 +29,8 @@ from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reading import require_code
 from torchfgp.ensemble.reshaping import as_data_array, from_columns
 from torchfgp.errors import DataWarning, InputError
+
+_MOST_PADDING = 2**24  # numbers; a few values on a larger grid are kept as points
 
 
 @stored("calibration.Observations")
@@ -175,16 +176,18 @@ class Observations:
         self.shape = shape
 
     def _move_to_grid(self, outputs: OutputSpace) -> None:
-        """Lay the values out as the simulator does, if they fill its grid or if it has no coordinates."""
+        """Lay the values out as the simulator does, if each is one of its outputs; see `resolve` for the `coords`."""
         assert self.coords is not None
         size = len(outputs.mean)
-        is_given = as_numpy(self.coords.isfinite().all(-1))
-        index = np.full(tuple(self.y.shape), size)  # padding goes to a spare column
-        index[is_given] = lookup(outputs.all_labels.points(), as_numpy(self.coords)[is_given])
-        repeats = any(len(np.unique(row[given])) < given.sum() for row, given in zip(index, is_given, strict=True))
-        if repeats and outputs.coords is None:
+        index = as_numpy(self.coords[..., -1].nan_to_num(size).long())  # padding goes to a spare column
+        self.coords = self.coords[..., :-1].contiguous()
+        repeats = any(len(np.unique(row[row < size])) < (row < size).sum() for row in index)
+        is_unclear = repeats or bool((index < 0).any())
+        if is_unclear and outputs.coords is None:
             raise InputError("y has an output twice in one experiment; add a column 'replicate' to tell them apart")
-        if outputs.coords is not None and (repeats or (index < 0).any() or self.y.shape[1] != size):
+        entries = size * (len(self) if self.covariance is None else size)
+        is_wasteful = self.y.shape[1] < size and entries > _MOST_PADDING
+        if outputs.coords is not None and (is_unclear or is_wasteful):
             return
         columns = torch.from_numpy(index)
 

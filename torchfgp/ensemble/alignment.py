@@ -97,12 +97,13 @@ def place(axes: Sequence[Axis], sizes: Sizes, fitted: Labels, name: str) -> Plac
 
 
 def lookup(known: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The row (n,) of each point (n, q) among known points (D, q), or -1."""
+    """The row (n,) of each point (n, q) among known points (D, q), or -1 if it is none of them or several."""
     if np.array_equal(known, points):
         return np.arange(len(known))
     _, first, group = np.unique(np.r_[known, points] + 0.0, axis=0, return_index=True, return_inverse=True)
-    rows = first[group.reshape(-1)[len(known) :]]
-    return np.where(rows < len(known), rows, -1)
+    of_known, of_points = np.split(group.reshape(-1), [len(known)])
+    copies = np.bincount(of_known, minlength=len(first))
+    return np.where(copies[of_points] == 1, first[of_points], -1)
 
 
 def _partners(axes: Sequence[Axis], fitted: Labels) -> list[Axis | None]:

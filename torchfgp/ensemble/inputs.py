@@ -333,7 +333,8 @@ class InputSpace:
         frame = as_frame(x, name, labels)
         ids = None
         if frame is not None:
-            frame = self._matched(with_id_index(frame, keep=labels), labels, name)
+            has_spare_columns = frame.shape[1] > len(labels)
+            frame = self._matched(with_id_index(frame, keep=labels) if has_spare_columns else frame, labels, name)
             ids = index_ids(frame.index)
             _require_width(frame.shape, labels, name)
             points = encode(frame, levels, labels, name, self.low.device)

@@ -256,19 +256,33 @@ def read_table(
         find_levels(frame.iloc[:, position], f"column {label!r} of {name}", position in declared)
         for position, label in enumerate(labels)
     ]
+    chosen = declared + require_positions(as_keys(integer), labels, "integer")
     for position, own in enumerate(levels):
-        names_runs = own is not None and len(frame) >= _FEWEST_NAMES and frame.iloc[:, position].is_unique
-        if names_runs and position not in declared:
-            raise InputError(
-                f"column {labels[position]!r} of {name} is different in every run, so nothing can be learnt of its "
-                "levels; if it names the runs, make it the index or call it 'run', and else drop it"
-            )
+        if position not in chosen:
+            _check_is_input(frame.iloc[:, position], own, name)
     ids = index_ids(frame.index)
     values = encode(frame, levels, labels, name, device)
     require_complete(values, name, ids)
     units = [frame.attrs.get("units", {}).get(label) for label in labels] if _has_units(frame) else None
     design = LabelledInputs(values, names, levels, [False] * len(labels), units, ids, frame.attrs.get("run_dimension"))
     return _declared(design, categorical, integer, name)
+
+
+def _check_is_input(column: Any, levels: Levels | None, name: str) -> None:
+    """Refuse or report a column that looks like ids and that cannot serve as such."""
+    where = f"column {column.name!r} of {name}"
+    if levels is not None and len(column) >= _FEWEST_NAMES and column.is_unique:
+        raise InputError(
+            f"{where} is different in every run, so nothing can be learnt of its levels; if it names the runs, make "
+            "it the index or call it 'run', and else drop it"
+        )
+    is_numbered = levels is None and column.dtype.kind in "fiu" and is_id_name(column.name)
+    if is_numbered and folded(column.name) not in _VAGUE_ID_NAMES and not column.is_unique and (column % 1 == 0).all():
+        warn(
+            f"{where} repeats, so it cannot name the runs and is taken as an input; drop it, or if it is one, name it "
+            "in integer=[...] or categorical=[...]",
+            DataWarning,
+        )
 
 
 def _has_units(frame: Any) -> bool:

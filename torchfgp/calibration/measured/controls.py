@@ -80,9 +80,13 @@ def read_control_table(x: Any, count: int | None) -> Controls:
     return controls
 
 
+def _is_mixed(items: Sequence[Any]) -> bool:
+    return not all(isinstance(item, str) for item in items)
+
+
 def _one_row(x: Any, count: int | None) -> Any:
     """A series or a list that holds one experiment's controls, as a table of one row. All else is unchanged."""
-    if isinstance(x, list | tuple) and count == 1 and any(isinstance(item, str) for item in x):
+    if isinstance(x, list | tuple) and any(isinstance(item, str) for item in x) and (count == 1 or _is_mixed(x)):
         return [x]
     if not is_pandas(x) or x.ndim != 1:
         return x

@@ -9,7 +9,8 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, column_names
 from torchfgp._frames import is_pandas, is_xarray, native
 from torchfgp._support import listing
 from torchfgp.calibration.measured.controls import Controls, read_control_table
-from torchfgp.calibration.measured.sheets import COLUMN, ROW, Along, Given, Sheet, find_header
+from torchfgp.calibration.measured.headers import find_headers
+from torchfgp.calibration.measured.sheets import COLUMN, ROW, Along, Given, Sheet
 from torchfgp.ensemble.alignment import Placement
 from torchfgp.ensemble.ids import RunIds, index_ids, pair_rows
 from torchfgp.ensemble.labels import spread
@@ -38,7 +39,8 @@ def cut_experiments(sheet: Sheet, placement: Placement, given: Given, outputs: O
         keys += list(controls.values.T)
     groups = _groups(keys)
     if given.x is not None:
-        more = read_control_table(given.x, 1 if len(groups) == 1 and np.size(given.x) != len(point) else None)
+        one_each = len(read_control_table(given.x, None).values) == len(point)
+        more = read_control_table(given.x, 1 if len(groups) == 1 and not one_each else None)
         more = more.rows(_control_rows(more, sheet, sizes, leading, groups, labels))
         controls = more if controls is None else controls.beside(more)
         groups = _groups([*keys, *more.values.T])
@@ -58,10 +60,11 @@ def cut_experiments(sheet: Sheet, placement: Placement, given: Given, outputs: O
         values = flat(along)
         return [values[group] for group in groups]
 
+    places = np.c_[placement.points, placement.output] if given.coords is None else placement.points
     return Given(
         y=cut(Along(every_dim, sheet.values)),
         x=None if controls is None else controls.rows(np.array([group[0] for group in groups])),
-        coords=[placement.points[point[group]] for group in groups] if outputs.shape else None,
+        coords=[places[point[group]] for group in groups] if outputs.shape else None,
         sd=cut(sd),
         covariance=_covariance(given.covariance, sheet, given.y, placement),
         blocks=cut(blocks),
@@ -142,7 +145,7 @@ def _beside(value: Any, name: str, sheet: Sheet, y: Any, placement: Placement) -
 def _like_table(value: Any, name: str, sheet: Sheet, y: Any) -> Any:
     """A series or frame with the rows and the value columns of the table y."""
     labels = [str(label) for label in (value.index if value.ndim == 1 else column_names(value) or ())]
-    found = [find_header(header, labels) for header in sheet.headers]
+    found = find_headers(sheet.headers, labels)
     if value.ndim == 1 and None not in found and y.ndim == 2:
         return Along((COLUMN,), value.to_numpy()[found])
     if value.ndim == 2 and None not in found:
@@ -164,11 +167,11 @@ def _covariance(covariance: Any, sheet: Sheet, y: Any, placement: Placement) -> 
     if not is_pandas(covariance) or not is_pandas(y) or column_names(covariance) is None:
         return covariance
     wanted = sheet.headers if COLUMN in placement.sizes else [str(label) for label in y.index]
-    columns = [find_header(label, column_names(covariance) or []) for label in wanted]
+    columns = find_headers(wanted, column_names(covariance) or [])
     if None in columns and COLUMN in placement.sizes:
         absent = [label for label, column in zip(wanted, columns, strict=True) if column is None]
         raise InputError(f"covariance lacks the column(s) {listing(absent)} of y; give it the same names")
     if None in columns:
         return covariance.to_numpy()
-    rows = [find_header(label, [str(label) for label in covariance.index]) for label in wanted]
+    rows = find_headers(wanted, [str(label) for label in covariance.index])
     return covariance.iloc[columns if None in rows else rows, columns].to_numpy()

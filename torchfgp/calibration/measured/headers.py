@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torchfgp._names import folded, is_id_name, split_unit
+from torchfgp._names import folded, is_id_name, positions, split_unit
 from torchfgp._support import listing
 from torchfgp.errors import InputError
 
@@ -39,21 +39,36 @@ def bare(header: str) -> str:
     return folded(split_unit(header)[0])
 
 
+def find_headers(headers: Sequence[str], known: Sequence[str]) -> list[int | None]:
+    """The position of the name that each header gives, with or without its unit."""
+    found: list[int | None] = [None] * len(headers)
+    for names in (headers, [split_unit(header)[0] for header in headers]):
+        for column, (name, position) in enumerate(zip(names, positions(names, known), strict=True)):
+            is_same = position is not None and {name, known[position]} != {"t", "T"}  # a time, and a temperature
+            if found[column] is None and is_same:
+                found[column] = position
+    return found
+
+
+def named_among(headers: Sequence[str], known: Sequence[str]) -> set[str]:
+    """The headers that give one of the known names."""
+    return {header for header, found in zip(headers, find_headers(headers, known), strict=True) if found is not None}
+
+
 def is_experiment_name(header: str) -> bool:
     """Whether a column of this name usually tells experiments or replicates apart."""
     return is_id_name(header) or _EXPERIMENT.fullmatch(folded(header)) is not None
 
 
-def read_spread(header: str, others: Sequence[str]) -> Spread | None:
-    """A header such as "sd", "T_err", "sigma T", or "dT" and "Terr" beside "T". None for any other."""
+def read_spread(header: str, others: set[str]) -> Spread | None:
+    """A header such as "sd", "T_err", "sigma T", or "dT" and "Terr" where "t" is among the `bare` others."""
     name = bare(header)
     for form in _SPREAD_FORMS:
         if found := form.fullmatch(name):
             return Spread(found["stem"], found["variance"] is not None)
-    for stem in map(bare, others):
-        if name in (f"d{stem}", f"δ{stem}", f"{stem}err", f"{stem}error", f"{stem}sd", f"{stem}std"):
-            return Spread(stem, False)
-    return None
+    stems = [name.removeprefix(start) for start in ("d", "δ")]
+    stems += [name.removesuffix(end) for end in ("err", "error", "sd", "std")]
+    return next((Spread(stem, False) for stem in stems if stem != name and stem in others), None)
 
 
 def pair_spreads(values: Sequence[str], spreads: dict[str, Spread]) -> list[str]:

@@ -7,8 +7,9 @@ from typing import Any
 from torchfgp._checks import as_tensor
 from torchfgp._frames import is_pandas, is_xarray
 from torchfgp.calibration.measured.experiments import cut_experiments
+from torchfgp.calibration.measured.headers import named_among
 from torchfgp.calibration.measured.placing import place_sheet
-from torchfgp.calibration.measured.sheets import ROW, Given, field_sheet, find_header, table_sheet
+from torchfgp.calibration.measured.sheets import ROW, Given, field_sheet, table_sheet
 from torchfgp.ensemble.alignment import place, require_same_units
 from torchfgp.ensemble.coords import named_axes
 from torchfgp.ensemble.inputs import InputSpace
@@ -28,7 +29,10 @@ def _has_named_axes(coords: Any) -> bool:
 
 
 def resolve(given: Given, inputs: InputSpace, outputs: OutputSpace) -> Given:
-    """The same measurements without labels. Where `coords` is set, it holds points of `outputs.all_labels`."""
+    """The same measurements without labels.
+
+    Where it is the labels of y that place the values, `coords` has a last column more: the output at each point, or -1.
+    """
     fitted = outputs.all_labels
     if given.coords is not None:
         coords = _bare_coords(given.coords, given.y, outputs)
@@ -55,7 +59,7 @@ def _is_row_of_unnamed_outputs(table: Any, inputs: InputSpace, outputs: OutputSp
     """Whether each column is one of some outputs without names or places, which may well be a time and an error."""
     if outputs.names is not None or outputs.coords is not None or table.shape[1:] != outputs.shape:
         return False
-    return table.ndim == 2 and all(find_header(str(header), inputs.labels) is None for header in table)
+    return table.ndim == 2 and not named_among([str(header) for header in table], inputs.labels)
 
 
 def _bare_coords(coords: Any, y: Any, outputs: OutputSpace) -> Any:

@@ -10,8 +10,8 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, column_names
 from torchfgp._frames import is_pandas
 from torchfgp._names import header_points, is_axis_name
 from torchfgp._support import did_you_mean, listing, warn
-from torchfgp.calibration.measured.headers import are_replicates, is_experiment_name
-from torchfgp.calibration.measured.sheets import COLUMN, ROW, Given, Sheet, find_header
+from torchfgp.calibration.measured.headers import are_replicates, find_headers, is_experiment_name
+from torchfgp.calibration.measured.sheets import COLUMN, ROW, Given, Sheet
 from torchfgp.ensemble.alignment import Placement, axis_key, place
 from torchfgp.ensemble.labels import Axis, Labels
 from torchfgp.ensemble.levels import as_number
@@ -62,7 +62,7 @@ def _by_headers(sheet: Sheet, table: Any, outputs: OutputSpace) -> Placement | N
     fitted, headers = outputs.all_labels, sheet.headers
     if column_names(table) is None:
         return None
-    found = [find_header(header, outputs.names or []) for header in headers]
+    found = find_headers(headers, outputs.names or [])
     if None not in found and not any(axis.is_measured for axis in sheet.axes):
         index = np.array(found, dtype=np.int64)
         return Placement({COLUMN: len(index)}, fitted.points()[index], index)
@@ -98,14 +98,14 @@ def _places_columns(sheet: Sheet) -> bool:
 def _with_columns_placed(sheet: Sheet, fitted: Labels) -> Sheet:
     """Columns that are channels of the outputs get an axis. Any others must be replicates of one quantity."""
     for own in fitted.domain:
-        found = [find_header(header, own.words or []) for header in sheet.headers]
+        found = find_headers(sheet.headers, own.words or [])
         if own.words and None not in found:
             channel = dataclasses.replace(own, dims=(COLUMN,), values=np.array(found, dtype=np.float64))
             return dataclasses.replace(sheet, axes=[*sheet.axes, channel])
     in_order = ROW in sheet.sizes and not sheet.axes and len(sheet.headers) == math.prod(fitted.shape)
     if are_replicates(sheet.headers) or in_order:
         return sheet
-    meant = [column for column, header in enumerate(sheet.headers) if find_header(header, [fitted.name or ""]) == 0]
+    meant = [column for column, found in enumerate(find_headers(sheet.headers, [fitted.name or ""])) if found == 0]
     if len(meant) == 1:
         others = [header for column, header in enumerate(sheet.headers) if column not in meant]
         warn(f"y has {listing(others)} beside {fitted.name!r}, which alone is emulated and used", DataWarning)

@@ -8,16 +8,22 @@ import numpy as np
 
 from torchfgp._checks import CPU, as_numpy, as_tensor
 from torchfgp._frames import is_dataset
-from torchfgp._names import header_points, is_axis_name, positions, split_unit
+from torchfgp._names import header_points, is_axis_name, split_unit
 from torchfgp._support import warn
-from torchfgp.calibration.measured.headers import is_experiment_name, pair_spreads, read_spread
+from torchfgp.calibration.measured.headers import (
+    bare,
+    find_headers,
+    is_experiment_name,
+    named_among,
+    pair_spreads,
+    read_spread,
+)
 from torchfgp.ensemble.alignment import axis_key, find_axis, shares_words, snapped
 from torchfgp.ensemble.decoding import valid_values
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labelled import axes_of, quantity
 from torchfgp.ensemble.labels import Axis, Labels
-from torchfgp.ensemble.levels import as_number
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reshaping import SPACE_NAMES, as_data_array
 from torchfgp.ensemble.units import conversion
@@ -89,15 +95,6 @@ def output_words(outputs: OutputSpace) -> list[str]:
     return list(dict.fromkeys([*(outputs.names or ()), *words, *([labels.name] if labels.name else [])]))
 
 
-def find_header(header: str, known: list[str]) -> int | None:
-    """The position of the name that a header gives, with or without its unit."""
-    for name in (header, split_unit(header)[0]):
-        found = positions([name], known)[0]
-        if found is not None and {name, known[found]} != {"t", "T"}:  # one is a time, and the other a temperature
-            return found
-    return None
-
-
 def table_sheet(table: Any, inputs: InputSpace, outputs: OutputSpace) -> Sheet:
     """Take a pandas frame or series apart."""
     frame = table if table.ndim == 2 else table.to_frame(table.name if isinstance(table.name, str) else "value")
@@ -106,11 +103,12 @@ def table_sheet(table: Any, inputs: InputSpace, outputs: OutputSpace) -> Sheet:
     headers = [str(header) for header in frame.columns]
     sheet = Sheet(np.zeros(0), {ROW: len(frame)}, [], [])
     control_of = _controls_among(headers, inputs, outputs.all_labels, words)
+    named = named_among(headers, words)
     numbers = []
     for position, header in enumerate(headers):
         column = frame.iloc[:, position]
         unit = stated.get(header) if isinstance(stated, dict) else stated if table.ndim == 1 else None
-        may_be_label = find_header(header, words) is None and len(headers) > 1
+        may_be_label = header not in named and len(headers) > 1
         if header in control_of:
             sheet.controls[control_of[header]] = Along((ROW,), np.asarray(column))
         elif not (may_be_label and _read_label(header, column, unit, sheet, outputs)):
@@ -130,16 +128,12 @@ def _controls_among(headers: list[str], inputs: InputSpace, fitted: Labels, word
     """The input that each header names, for those that are neither outputs nor their coordinates."""
     if len(headers) == 1:
         return {}
-    found = {}
-    for header in headers:
-        column = find_header(header, inputs.labels)
-        if column is None:
-            continue
-        name = inputs.labels[column]
-        is_output = find_header(header, words) is not None or find_axis(header, fitted.domain) is not None
-        if not is_output:
-            found[header] = name
-    return found
+    outputs = named_among(headers, words)
+    return {
+        header: inputs.labels[column]
+        for header, column in zip(headers, find_headers(headers, inputs.labels), strict=True)
+        if column is not None and header not in outputs and find_axis(header, fitted.domain) is None
+    }
 
 
 def _read_index(index: Any, sheet: Sheet, inputs: InputSpace, outputs: OutputSpace) -> None:
@@ -150,7 +144,7 @@ def _read_index(index: Any, sheet: Sheet, inputs: InputSpace, outputs: OutputSpa
     for level, name in enumerate(index.names):
         values = index.get_level_values(level)
         is_coordinate = name is not None and find_axis(str(name), fitted.domain) is not None
-        column = None if name is None or is_coordinate else find_header(str(name), inputs.labels)
+        column = None if name is None or is_coordinate else find_headers([str(name)], inputs.labels)[0]
         if column is not None:
             sheet.controls[inputs.labels[column]] = Along((ROW,), np.asarray(values))
         elif (is_wide and not is_coordinate) or (name is None and has_axes and values.dtype.kind in "iuf"):
@@ -167,7 +161,7 @@ def _has_experiment_rows(sheet: Sheet, outputs: OutputSpace) -> bool:
     """Whether the columns say where the values lie, so that the index only labels experiments."""
     if not outputs.shape or len(sheet.headers) == len(outputs.mean):
         return True
-    if all(find_header(header, outputs.names or []) is not None for header in sheet.headers):
+    if None not in find_headers(sheet.headers, outputs.names or []):
         return True
     return len(outputs.all_labels.domain) == 1 and header_points(sheet.headers) is not None
 
@@ -176,7 +170,7 @@ def _index_axis(name: object, values: Any, outputs: OutputSpace) -> list[Axis]:
     axis = Axis.read(name, (ROW,), values)
     if axis.words is None:
         return [axis]
-    if any(find_header(word, output_words(outputs)) is not None for word in axis.words):
+    if named_among(axis.words, output_words(outputs)):
         return [axis]
     points = header_points(axis.words) if outputs.coords is not None and len(axis.words) == len(values) else None
     if points is not None:
@@ -230,7 +224,7 @@ def _read_label(
 
 
 def _is_grid(axis: Axis, own: Axis) -> bool:
-    if not (axis.kind == own.kind == "number") or as_number(axis.name) is not None:
+    if not (axis.kind == own.kind == "number") or axis.values.size < own.values.size:
         return False
     grid = np.unique(own.values)
     return len(grid) > 2 and np.array_equal(np.unique(snapped(axis.values, grid)), grid)
@@ -266,11 +260,10 @@ def field_sheet(y: Any, inputs: InputSpace, outputs: OutputSpace) -> Sheet:
 
 def _split_noise(sheet: Sheet, words: list[str]) -> Sheet:
     """Move columns of standard deviations or variances from the values to `sd`."""
-    spreads = {
-        header: spread
-        for header in sheet.headers
-        if find_header(header, words) is None and (spread := read_spread(header, sheet.headers))
-    }
+    outputs = named_among(sheet.headers, words)
+    stems = set(map(bare, sheet.headers))
+    others = [header for header in sheet.headers if header not in outputs]
+    spreads = {header: spread for header in others if (spread := read_spread(header, stems))}
     if len(spreads) == len(sheet.headers):  # a stress may well be called sigma
         spreads = {header: spread for header, spread in spreads.items() if header != min(spreads, key=_is_not_sigma)}
     if not spreads:
