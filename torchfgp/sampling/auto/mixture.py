@@ -10,6 +10,8 @@ from torchfgp._storage import stored
 from torchfgp.errors import InputError
 from torchfgp.sampling.algorithm import scale_factor
 
+_CACHED = 2**15  # numbers in a working array that stays in the processor's cache
+
 
 @stored("sampling.Mixture")
 @dataclass(frozen=True, eq=False)
@@ -36,22 +38,43 @@ class Mixture:
         return 6.0 + self.means.shape[1]
 
     @cached_property
-    def _whitening(self) -> tuple[np.ndarray, np.ndarray]:
-        size, freedom = self.means.shape[1], self.freedom
+    def _heights(self) -> np.ndarray:
+        """`(K, 1)` each component's weighted log-density at its mean."""
+        size = self.means.shape[1]
+        freedom = self.freedom
         constant = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
-        heights = constant + np.log(self.weights) - np.log(np.einsum("kii->ki", self.factors)).sum(1)
-        return np.ascontiguousarray(np.linalg.inv(self.factors).swapaxes(1, 2)), heights[:, None]
+        return (constant + np.log(self.weights) - np.log(np.einsum("kii->ki", self.factors)).sum(1))[:, None]
+
+    @cached_property
+    def _whitening(self) -> np.ndarray:
+        """`(K P, P + 1)`: one product whitens for all components a point less the first mean, with a one appended."""
+        inverses = np.linalg.inv(self.factors)
+        offsets = inverses @ (self.means[0] - self.means)[..., None]
+        return np.concatenate([inverses, offsets], 2).reshape(self.means.size, -1)
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        """`(K, N)` squared distances of `points (N, P)`, each by its component's scale."""
+        columns = np.ones((points.shape[1] + 1, len(points)))
+        columns[:-1] = (points - self.means[0]).T
+        distances = np.empty((len(self.means), len(points)))
+        step = max(64, _CACHED // self.means.size)
+        for start in range(0, len(points), step):
+            white = (self._whitening @ columns[:, start : start + step]).reshape(*self.means.shape, -1)
+            distances[:, start : start + step] = np.einsum("kpn,kpn->kn", white, white)
+        return distances
 
     def assess(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At `points (N, P)`: the log-density `(N,)`, each component's share and squared distance, both `(K, N)`."""
-        inverses, heights = self._whitening
-        white = (points - self.means[:, None]) @ inverses
-        distances = np.einsum("knp,knp->kn", white, white)
-        terms = heights - (self.freedom + points.shape[1]) / 2 * np.log1p(distances / self.freedom)
-        top = terms.max(0)
-        shares = np.exp(terms - top)
-        total = shares.sum(0)
-        return top + np.log(total), shares / total, distances
+        distances = self._distances(points)
+        shares = np.log(distances + self.freedom)
+        power = (self.freedom + points.shape[1]) / 2
+        shares *= -power
+        shares += self._heights + power * math.log(self.freedom)
+        top = shares.max(0)
+        shares -= top
+        total = np.exp(shares, out=shares).sum(0)
+        shares /= total
+        return top + np.log(total), shares, distances
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """`(...)` at `points (..., P)`."""
@@ -132,6 +155,7 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, rou
     The `weights (N,)` of the `points (N, P)` add up to their effective number.
     """
     size = points.shape[1]
+    columns = np.ascontiguousarray(points.T)
     pull = np.ones_like(shares)
     floor = np.diag(1e-15 * points.var(0) + 1e-28 * (1 + points[0] ** 2))
     for left in reversed(range(rounds if len(shares) > 1 else 2)):
@@ -139,13 +163,20 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray, shares: np.ndarray, rou
         kept = mass >= min(size / 2 + 2, mass.max())
         mass, weight = mass[kept], (shares * pull * weights)[kept]
         means = weight @ points / weight.sum(1)[:, None]
-        centred = points - means[:, None]
-        scales = (centred * (weight / mass[:, None])[..., None]).swapaxes(1, 2) @ centred + floor
+        scales = np.array([_scatter(columns, *own) for own in zip(means, weight, strict=True)])
+        scales = scales / mass[:, None, None] + floor
         mixture = Mixture(mass / mass.sum(), means, scale_factor(_steadied(scales, mass)))
         if left:
             _, shares, distances = mixture.assess(points)
             pull = (mixture.freedom + size) / (mixture.freedom + distances)
     return mixture
+
+
+def _scatter(columns: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`(P, P)` the weighted sum of squares of `columns (P, N)` about a mean."""
+    centred = columns - mean[:, None]
+    centred *= np.sqrt(weights)
+    return centred @ centred.T
 
 
 def _steadied(scales: np.ndarray, mass: np.ndarray) -> np.ndarray:
