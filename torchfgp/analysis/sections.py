@@ -142,7 +142,7 @@ def _add_experiments(section: Section, view: View, ending: str) -> None:
         f"{count}Above, the calibrated prediction of the real system, without measurement noise. Below, what the "
         "calibrated simulator misses, and the discrepancy if one was fitted."
     )
-    caption += "" if view.domain.kind == "field" else " Any bars on measurements are two standard deviations."
+    caption += " Grey has no value." if view.domain.kind == "field" else " Any bars on measurements are two sds."
     for page, start in enumerate(range(0, len(chosen), step)):
         settings = chosen[start : start + step]
         name = ending + (f"_{page + 1}" if page else "")

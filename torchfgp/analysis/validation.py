@@ -346,7 +346,12 @@ class Validation:
         ]
         if self._noise_sd:
             scale = "" if self._predicted.transform is None else ", transformed"
-            rows.append([f"Simulator's noise sd{scale}", f"{self._noise_sd:.3g}"])
+            rows.append(
+                [
+                    f"Noise sd ({'estimated' if self._measured_noise is None else 'measured'}{scale})",
+                    f"{self._noise_sd:.3g}",
+                ]
+            )
         if not self._has_intervals:
             return rows
         coverage = f"{found['coverage']:.1%} +/- {found['coverage_error']:.1%}"

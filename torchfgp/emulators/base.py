@@ -129,7 +129,7 @@ class BaseEmulator:
     def summary(self) -> Summary:
         """The ensemble's size, and the error and coverage on runs that were held out of refits."""
         require_ability(self, "ensemble", "a summary")
-        return self._refitted_summary
+        return self.require_fitted()._refitted_summary
 
     def output_sd(self) -> Tensor:
         """Each output's standard deviation (D,) between runs, on the scale of any transform."""

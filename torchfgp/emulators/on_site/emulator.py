@@ -6,7 +6,7 @@ Letters: S sites, C controls, P parameters, Q settings of the parameters.
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -62,6 +62,8 @@ class OnSiteEmulator(BaseEmulator):
         device: Where to compute; by default where the data are.
         executor: A Dask client or a `concurrent.futures` executor, over which blocks of sites are spread in `fit`.
         missing: A number, such as -9999, that stands for NaN in `y`.
+        intervals: "model" is the paper's. "calibrated" scales each site's variance to its leave-one-out errors, which
+            narrows the intervals of a very smooth simulator, and costs a factorisation a site.
 
     Attributes:
         inputs_: The parameters' names and ranges.
@@ -91,6 +93,7 @@ class OnSiteEmulator(BaseEmulator):
         device: Device = None,
         executor: Executor | None = None,
         missing: float | None = None,
+        intervals: Literal["model", "calibrated"] = "model",
     ) -> None:
         if nugget is not None and not (isinstance(nugget, numbers.Real) and 1e-12 <= float(nugget) <= 100):
             raise InputError(f"nugget must be None or a number from 1e-12 to 100, such as 1e-6, not {nugget!r}")
@@ -100,6 +103,7 @@ class OnSiteEmulator(BaseEmulator):
         self.device = require_device(device)
         self.executor = require_executor(executor)
         self.missing = require_code(missing)
+        self.intervals = require_choice(intervals, "intervals", ("model", "calibrated"))
 
     @staticmethod
     def design(
@@ -163,7 +167,8 @@ class OnSiteEmulator(BaseEmulator):
         for unit, values, mean, row in zip(units, runs.y, means, np.exp(logs), strict=True):
             group = Group(unit.new_tensor(row[:-1]), self.kernel, float(self.nugget or row[-1]), 0, 1)
             trend = torch.nn.functional.pad(mean.reshape(1, 1), (0, 0, 0, unit.shape[1]))
-            models.append(WeightModel(unit, values[:, None], [group], trend=trend))
+            model = WeightModel(unit, values[:, None], [group], trend=trend)
+            models.append(_calibrated(model) if self.intervals == "calibrated" else model)
         self.inputs_ = inputs
         self.sites_ = sites
         self.site_names_ = site_names
@@ -300,6 +305,13 @@ class OnSiteEmulator(BaseEmulator):
         if any(model.x.shape[1] != parameters or model.weights.shape[1] != 1 for model in emulator.models_):
             raise InputError(f"OnSiteEmulator.models_ must each map {parameters} parameter(s) to one output")
         return emulator
+
+
+def _calibrated(model: WeightModel) -> WeightModel:
+    """A site's GP with the amplitude at which its standardised leave-one-out errors have unit variance."""
+    mean, variance = model.leave_one_out(torch.arange(len(model.x), device=model.x.device))
+    ratio = ((model.weights - mean).square() / variance).mean(0).nan_to_num(1.0)  # a constant site has neither
+    return model.with_variances(amplitude=ratio * model.factors.amplitude)
 
 
 def _spread(values: Any, style: str) -> str:
