@@ -4,11 +4,16 @@ import base64
 import dataclasses
 from html.parser import HTMLParser
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
+from matplotlib.figure import Figure
 
 import torchfgp as fgp
 from torchfgp import analysis
+from torchfgp.analysis import sections
+from torchfgp.emulators import as_emulator
 from torchfgp.errors import FileError, InputError
 
 
@@ -37,8 +42,11 @@ def test_a_whole_report(posterior, curves, names, tmp_path):
     extras |= {"title": text, "notes": [text], "provenance": {text: text}, "pictures": tmp_path / "png"}
     path, *pictures = analysis.report(tmp_path / "out" / "report.html", posterior=posterior, **extras)
     page = Page(path)
-    headings = [line for line in page.text if line[0] in "✓✗"]
-    assert headings == ["✓ The emulator is good", "✗ Sampling did not converge"]
+    headings = [line for line in page.text if line[0] in "✓✗•"]
+    assert headings[0] == "✓ The emulator is good" and headings[1].startswith("✗")
+    assert [line[2:] for line in headings[1:]] == [f"{one.question} {one.headline}" for one in posterior.verdicts]
+    assert {*posterior.assumptions().values(), *posterior.assumptions()} <= set(page.text)
+    assert any(line.startswith("All 3 experiments are drawn") for line in page.text)
     assert page.text.index(headings[1]) < page.text.index("Calibration")
     assert page.text.count(text) == 5 and set(names) <= set(page.text)
     assert "script" not in {tag for tag, _ in page.tags}
@@ -62,7 +70,34 @@ def test_a_posterior_interrupted_before_any_draw(posterior, tmp_path):
     [path] = analysis.report(
         tmp_path / "report.html", posterior=fgp.Posterior(posterior.problem, run, posterior._options)
     )
-    assert "✗ Sampling did not converge" in Page(path).text and "Calibration" not in Page(path).text
+    assert any(line.startswith("✗ Did sampling") for line in Page(path).text) and "Calibration" not in Page(path).text
+
+
+def test_levels_and_the_experiments_that_are_left_out(calibrated, tmp_path, monkeypatch):
+    def response(load, gain, metal):
+        return load * gain * np.arange(1.0, 4) + (metal == "tin")
+
+    model = as_emulator(response, {"load": (0, 1), "gain": (1, 2), "metal": ["tin", "lead"]})
+    loads = np.linspace(0.2, 1, 5)
+    observed = fgp.Observations([response(load, 1.5, "tin") for load in loads], x=pd.DataFrame({"load": loads}), sd=0.1)
+    posterior = calibrated(model, observed, sampler="metropolis", warmup=60, draws=40)
+    monkeypatch.setattr(sections, "_MOST_CALIBRATION_PICTURES", 1)
+    [path] = analysis.report(tmp_path / "report.html", posterior=posterior)
+    text = Page(path).text
+    assert text[text.index("metal = tin") + 1] == f"{posterior.levels['metal']['tin']:.1%}"
+    assert any(line.startswith("3 of the 5 experiments are drawn, and 2 are not") for line in text)
+    [ax] = analysis.plot_marginals(posterior, names="metal", truth={"metal": "tin"}, axes=Figure())
+    bars = {tick.get_text(): bar.get_height() for tick, bar in zip(ax.get_xticklabels(), ax.containers[0], strict=True)}
+    assert bars == pytest.approx(posterior.levels["metal"])
+
+
+def test_the_self_test_draws_recovered_against_true_parameters(scalar):
+    result = analysis.self_test(scalar, x=[[0.3], [0.6]], sd=0.01, parameters=[1])
+    [ax] = analysis.plot_self_test(result, axes=Figure())
+    dots = np.concatenate([line.get_xydata() for line in ax.lines[:2]])
+    np.testing.assert_array_equal(np.sort(dots, 0), np.sort(np.c_[result.truth, result.estimate], 0))
+    assert np.abs(dots[:, 0] - dots[:, 1]).mean() < 0.05
+    assert sections.of_self_test(result).tables[0].rows[1][0] == "x1"
 
 
 def test_bad_requests_are_refused(scalar, tmp_path):

@@ -14,6 +14,7 @@ from torchfgp.analysis.plots.measurements import Measurements
 from torchfgp.analysis.sensitivity import Sobol
 from torchfgp.analysis.validation import Validation
 from torchfgp.calibration import Posterior
+from torchfgp.calibration.recovery import SelfTest
 from torchfgp.emulators.adapter import Adapter, EmulatorLike, as_emulator, needs_bounds
 from torchfgp.emulators.base import BaseEmulator, has_ability
 from torchfgp.errors import FileError, InputError
@@ -34,6 +35,7 @@ def report(
     pictures: FilePath | None = None,
     seed: int = 0,
     command: str | None = None,
+    self_test: SelfTest | None = None,
 ) -> list[Path]:
     """Write one self-contained HTML page. It holds no date, so the same arguments give the same file.
 
@@ -51,6 +53,7 @@ def report(
         pictures: A folder in which to write each picture as a PNG file too.
         seed: Decides which runs of a large ensemble are cross-validated.
         command: The command or script that made these results, to list at the end.
+        self_test: A self-test of calibration, to add.
 
     Returns:
         The files written, the page first.
@@ -63,6 +66,7 @@ def report(
         (validation, Validation, "validation", "cross_validate or validate"),
         (sobol, Sobol, "sobol", "sobol"),
         (learning_curve, LearningCurve, "learning_curve", "learning_curve"),
+        (self_test, SelfTest, "self_test", "self_test"),
     ):
         if value is not None:
             require_result(value, kind, name, maker)
@@ -89,10 +93,13 @@ def report(
         cautions += own.caveats() + _suspects(own)
     if sobol:
         parts.append(sections.of_sobol(sobol))
+    if self_test:
+        parts.append(sections.of_self_test(self_test))
     if posterior:
         drawn = sections.of_posterior(posterior) if posterior.theta.numel() else []
         parts = drawn + parts
         banners += _on_posterior(posterior, [section.anchor for section in drawn])
+        cautions += posterior.cautions
     parts.append(_provenance(emulators, posterior, command, provenance or {}))
     return write_page(path, pictures, title, banners, list(dict.fromkeys(map(_sentence, cautions))), parts)
 
@@ -130,9 +137,15 @@ def _on_emulator(found: Validation, number: int | None) -> Banner:
 
 
 def _on_posterior(posterior: Posterior, anchors: list[str]) -> list[Banner]:
-    """The verdict on sampling."""
-    headline = "Sampling converged" if posterior.converged else "Sampling did not converge"
-    return [Banner(posterior.converged, headline, posterior.verdict, "", anchors[-1] if anchors else "provenance")]
+    """The three verdicts. That more runs would help is advice, and so is shown as neither good nor bad."""
+    verdicts = posterior.verdicts
+    banners = []
+    for verdict in verdicts:
+        good = None if verdict is verdicts.limit and not verdict.good else verdict.good
+        anchor = "provenance" if not anchors else anchors[-1] if verdict is verdicts.sampling else anchors[0]
+        text = " ".join([*verdict.findings, *verdict.advice])
+        banners.append(Banner(good, f"{verdict.question} {verdict.headline}", text, "", anchor))
+    return banners
 
 
 def _provenance(
@@ -140,5 +153,6 @@ def _provenance(
 ) -> Section:
     rows = [] if command is None else [["command", command]]
     rows += [["emulator", repr(emulator)] for emulator in emulators]
+    rows += [[name, text] for name, text in (posterior.assumptions() if posterior else {}).items()]
     rows += [[str(name), str(value)] for name, value in {"torchfgp": VERSION, **given}.items()]
     return Section("provenance", "How this was made", tables=[Table(rows)])

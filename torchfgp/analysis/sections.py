@@ -1,4 +1,4 @@
-"""What the report says and shows of a validation, an emulator, Sobol indices and a posterior."""
+"""What the report says and shows of a validation, an emulator, Sobol indices, a self-test and a posterior."""
 
 import math
 import re
@@ -13,10 +13,12 @@ from torchfgp.analysis.plots.checks import plot_held_out, plot_learning_curve, p
 from torchfgp.analysis.plots.emulator import plot_basis, plot_ensemble, plot_relevance, relevance
 from torchfgp.analysis.plots.measurements import Measurements
 from torchfgp.analysis.plots.posterior import plot_marginals, plot_pairs, plot_traces
+from torchfgp.analysis.plots.recovery import plot_self_test
 from torchfgp.analysis.plots.sensitivity import plot_sobol, plot_sobol_outputs
 from torchfgp.analysis.sensitivity import Sobol
 from torchfgp.analysis.validation import Validation
 from torchfgp.calibration import Posterior
+from torchfgp.calibration.recovery import SelfTest
 from torchfgp.emulators.base import BaseEmulator, has_ability
 
 _MOST_CALIBRATION_PICTURES = 4  # for each emulator
@@ -108,6 +110,22 @@ def of_sobol(indices: Sobol) -> Section:
     return section
 
 
+def of_self_test(result: SelfTest) -> Section:
+    """What the measurements can determine, judged on held-out runs."""
+    header = ["", "prior sd", "expected sd", "with a perfect emulator", f"{100 * result.level:.4g}% intervals hold"]
+    sds = zip(result.prior_sd.tolist(), result.expected_sd.tolist(), result.perfect_sd.tolist(), strict=True)
+    rows = [
+        [name, *(f"{sd:.3g}" for sd in three), f"{share:.0%}"]
+        for name, three, share in zip(result.names, sds, result.coverage.tolist(), strict=True)
+    ]
+    text = f"Runs that the emulator has not seen stood in for the measurements. {result.widening}"
+    section = Section("self-test", "Self-test", text, [Table([header, *rows], header=True)])
+    if result.names:
+        caption = "A parameter that the measurements determine follows the diagonal."
+        section.add("self_test", caption, lambda sheet: plot_self_test(result, axes=sheet))
+    return section
+
+
 def of_posterior(posterior: Posterior) -> list[Section]:
     """The calibration, and the chains if there are any."""
     chains, draws, count = posterior.theta.shape
@@ -162,7 +180,7 @@ def _calibrated(view: View, settings: list[int], sheet: Sheet) -> None:
 
 def _parameters(posterior: Posterior) -> list[Table]:
     """The posterior's summary, with enough digits to resolve each standard deviation, and the levels' probabilities."""
-    levels: dict[str, dict[str, float]] = {}
+    levels = posterior.levels
     rows = [["", "mean", "sd", "2.5%", "median", "97.5%", "R-hat", "ESS"]]
     for name, row in posterior.summary().to_dict().items():
         if name in levels:
