@@ -120,6 +120,19 @@ def test_priors_fixed_values_and_relative_noise_reach_the_posterior(run, no_repo
     np.testing.assert_allclose(fgp.load("result/posterior.fgp").observations[0].sd, 5 * read_table("shot.csv").values)
 
 
+def test_student_noise_withstands_an_outlier(run, no_report):
+    write_table("shot.csv", read_table("shot.csv").values + np.eye(6)[4])
+    run(f"{CALIBRATE} --observed shot.csv --sd 0.002 --noise student --noise-dof 3")
+    assert estimates() == pytest.approx({"mass": 1.4, "rate": 0.7}, abs=0.01)
+
+
+def test_a_self_test_before_measuring_expects_less_of_more_noise(run):
+    for sd in (0.01, 0.04):
+        run(f"self-test model.fgp --sd {sd} --out {sd}.csv")
+    sharp, blunt = (read_table(f"{sd}.csv:expected_sd").values for sd in (0.01, 0.04))
+    np.testing.assert_allclose(blunt / sharp, 4, rtol=0.2)
+
+
 def test_on_site_emulators_take_one_row_a_run(run, no_report):
     site, theta = np.repeat([0.0, 1, 2], 10), np.tile(np.linspace(0, 1, 10), 3)
     write_table("runs.csv", np.c_[site, theta, np.sin(site + theta)], names=["site", "theta", "y"])

@@ -30,7 +30,7 @@ def test_compile_reaches_every_entry_point():
     assert "torchfgp.neighbors.tree_search:search" in kernels
     done = subprocess.run([sys.executable, "-c", CHECK, *kernels], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.split() == [], "call these from torchfgp/cli/_compile.py"
+    assert done.stdout.split() == [], f"call these from torchfgp/cli/_compile.py: {done.stdout}"
 
 
 def test_compile_refuses_where_nothing_would_be_kept(monkeypatch, capsys):

@@ -80,6 +80,21 @@ def test_words_that_repeat_under_an_ids_name_are_levels_and_file_names_are_no_in
         ensemble("named.csv", "y.csv")
 
 
+def test_the_folder_of_a_campaign_gives_its_runs():
+    Path("out/runs").mkdir(parents=True)
+    Path("out/runs/batch-000000.safetensors").touch()
+    with pytest.raises(FileError, match="resume it with learn"):
+        ensemble("out", "out")
+    save(index=True, **{"out/runs/inputs": X, "out/runs/outputs": Y})
+    assert_whole(ensemble("out", "out/runs"))
+
+
+def test_a_table_carries_its_own_coords_into_a_fit():
+    table = fgp.io.Table(Y.to_numpy(), coords=TIMES[:, None])
+    emulator = fgp.Emulator(groups="shared", kernel="gaussian").fit(X, table)
+    np.testing.assert_array_equal(emulator.outputs_.coords, table.coords)
+
+
 def test_known_noise_is_paired_by_run_and_name():
     save(index=True, x=X, y=Y, each=Y.iloc[::-1, ::-1], runs=X[["a"]][::-1])
     np.testing.assert_allclose(ensemble("x.csv", "y.csv --sd each.csv").sd, Y)

@@ -67,7 +67,7 @@ def test_the_listed_choices_are_the_librarys_own():
 def test_a_step_that_the_method_cannot_take_is_found_before_the_fit(run, monkeypatch):
     monkeypatch.setattr(fgp.LocalSVDEmulator, "fit", None)
     Path("s.toml").write_text('[fit]\ninputs = "x.csv"\noutputs = "y.csv"\nmethod = "local-svd"\n[suggest]\n')
-    assert "which a LocalSVDEmulator lacks" in run("run s.toml", status=2).err
+    assert "LocalSVDEmulator lacks" in run("run s.toml", status=2).err
     assert not Path("out").exists()
 
 

@@ -20,6 +20,7 @@ STUDY = f"""seed = 3
 [validate]
 [predict]
 inputs = "x.csv"
+[self-test]
 [calibrate]
 observed = "shot.csv"
 sd = 0.05
@@ -43,6 +44,8 @@ def test_a_study_repeats_exactly_and_its_manifest_says_so(run, no_report):
     assert a["outputs"]["next.csv"] != c["outputs"]["next.csv"]
     assert a["inputs"][str(Path("x.csv").absolute())] == hashlib.sha256(Path("x.csv").read_bytes()).hexdigest()
     assert any("cannot be trusted" in warning for warning in a["warnings"])
+    assert json.loads(Path("a/verdicts.json").read_text())["sampling"]["good"] is False
+    assert read_table("a/self-test.csv:prior_sd").values[0, 0] == pytest.approx(0.4 / 12**0.5, rel=0.1)
     assert read_table("a/draws.csv").values.shape == (8 * 20, 3)
 
 

@@ -100,10 +100,10 @@ def test_the_runs_are_found_by_their_ids_or_their_number_under_any_name(tmp_path
 
 
 def test_variables_are_columns_and_text_is_levels(tmp_path):
-    columns = {"amp": ("n", [1.5, 2.5]), "metal": ("n", ["cu", "al"]), "run_id": ("n", [7, 9])}
+    columns = {"amp": ("n", [1.5, 2.5]), "metal": ("n", ["cu", "al"]), "b": ("n", [0, 1]), "run_id": ("n", [7, 9])}
     for engine in ("netcdf4", "scipy"):
         xr.Dataset(columns).to_netcdf(tmp_path / "x.nc", engine=engine)
-        frame = read_table(tmp_path / "x.nc").to_frame()
+        frame = read_table(tmp_path / "x.nc").to_frame().drop(columns="b")
         assert frame.to_dict("index") == {"7": {"metal": "cu", "amp": 1.5}, "9": {"metal": "al", "amp": 2.5}}
 
 

@@ -106,7 +106,7 @@ def require_complete(table: Table) -> Table:
 
 def as_frame(table: Table, ids: bool = True) -> Any:
     """A data frame where there are names, levels or ids to carry into the library, or else the array."""
-    return dataclasses.replace(table, ids=table.ids if ids else None, dims=None, axes={}).labelled()
+    return dataclasses.replace(table, ids=table.ids if ids else None, coords=None, dims=None, axes={}).labelled()
 
 
 def as_columns(words: list[Any], names: Sequence[str] | None) -> list[Any]:

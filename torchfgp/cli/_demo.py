@@ -29,6 +29,8 @@ outputs = "curves.csv"
 inputs = "queries.csv"
 sd = true
 
+[self-test]
+
 [calibrate]
 observed = "measurements.csv"
 controls = "controls.csv"

@@ -44,6 +44,8 @@ def _take_steps(job: Job, plan: Plan) -> None:
     results = _step("assess").validate(job, emulator, steps["validate"], plan.out) if "validate" in steps else {}
     if "predict" in steps:
         _step("predict").predict(job, emulator, steps["predict"], plan.place("predict"))
+    if "self-test" in steps:
+        results["self_test"] = _step("calibrate").self_test(job, emulator, steps["self-test"], plan.place("self-test"))
     if "calibrate" in steps and "simulator" not in steps:
         posterior = _step("calibrate").calibrate(job, emulator, steps["calibrate"], plan.out)
     if "suggest" in steps:

@@ -29,7 +29,7 @@ FROM_THE_JOB = ("seed", "device", "executor")
 
 def _read_basis(text: Any) -> Any:
     name, size = parse_basis(text)
-    return bases.PCA(variance=size) if name == "pca" and size < 1 else _BASES[name](size)  # type: ignore[arg-type]
+    return bases.PCA(variance=size) if name == "pca" and size < 1 else _BASES[name](size)
 
 
 def keywords_of(method: str) -> dict[str, inspect.Parameter]:
@@ -72,10 +72,12 @@ def load_emulator(job: Job, path: Path) -> tuple[Any, Any]:
 def require_abilities(emulator: Any, steps: dict[str, Settings]) -> None:
     """Refuse, before any work, a step that this kind of emulator cannot take."""
     if "simulator" in steps:
-        require_ability(emulator, "ensemble", "[simulator]")
+        require_ability(emulator, "gaussian_process", "[simulator]")
+    if "self-test" in steps:
+        require_ability(emulator, "ensemble", "a self-test")
     if "suggest" in steps and steps["suggest"]["criterion"] != "maximin":
         require_ability(emulator, "gaussian_process", f"suggest with the criterion {steps['suggest']['criterion']}")
-    for key in ("folds", "groups", "sobol"):
+    for key in ("folds", "groups"):
         if "validate" in steps and steps["validate"][key]:
             require_ability(emulator, "ensemble", f"validate with {key}")
     if not has_ability(emulator, "sites"):

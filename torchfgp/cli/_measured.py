@@ -19,6 +19,7 @@ from torchfgp.io._table import flat, require_numbers, take_rows
 
 _PRINTED = 1e-4  # how far, as a share of an axis's span, printing may have moved a point
 _OVERHANG = 0.1  # how far, as a share of that span, a column of coordinates may reach beyond the axis
+_WIDEST_TRACE = 20  # columns; a wider table has a row for each experiment
 
 Join = Callable[[Sequence[Table]], Table]
 
@@ -58,7 +59,8 @@ def with_header_of_times(table: Table, grid: Grid, is_guessed: bool) -> Table:
     axis = grid.coords[:, 0]
     if len(first) < 3 or not np.isfinite(first).all():
         return table
-    nearest = axis[np.abs(first[:, None] - axis).argmin(1)]
+    ticks = np.sort(axis)
+    nearest = ticks[np.searchsorted((ticks[1:] + ticks[:-1]) / 2, first)]
     if _same(first, nearest) and len(set(nearest)) == len(first):
         rows = take_rows(table, range(1, len(table)))
         return dataclasses.replace(rows, coords=nearest[:, None], ids=table.ids and table.ids[1:])
@@ -106,7 +108,8 @@ def point_columns(table: Table) -> list[int]:
 def sd_columns(table: Table) -> list[int]:
     """The columns whose names say that they hold the noise."""
     names = table.names or ()
-    return [column for column, name in enumerate(names) if read_spread(name, names)]
+    beside = names if len(names) <= _WIDEST_TRACE else ()
+    return [column for column, name in enumerate(names) if read_spread(name, beside)]
 
 
 def points_of(table: Table) -> np.ndarray | None:
@@ -119,9 +122,9 @@ def points_of(table: Table) -> np.ndarray | None:
 
 def _value_column(table: Table) -> int | None:
     """The one column of a table with a row for each value that is neither a point nor an sd."""
-    rest = [column for column in range(flat(table).shape[1]) if column not in point_columns(table)]
-    rest = [column for column in rest if column not in sd_columns(table)] or rest
-    return rest[0] if len(rest) == 1 else None
+    rest = set(range(flat(table).shape[1])) - set(point_columns(table))
+    rest = rest - set(sd_columns(table)) or rest
+    return rest.pop() if len(rest) == 1 else None
 
 
 def _require_own_times(tables: Sequence[Table], grid: Grid) -> None:
@@ -179,12 +182,12 @@ def choose_join(tables: Sequence[Table], grid: Grid, has_coords: bool) -> Join |
         grid: The outputs, or the points that the `coords` setting gives.
         has_coords: Whether that setting is given.
     """
+    if len(tables) == 1:
+        return _data.join_columns
     widths = [flat(table).shape[1] for table in tables]
     are_traces = all(len(table) > 1 and _value_column(table) is not None for table in tables)
     list_points = any(points_of(table) is not None for table in tables)
     needs_no_points = grid.coords is None or has_coords or not list_points
-    if len(tables) == 1:
-        return _data.join_columns
     if are_traces and needs_no_points and sum(map(len, tables)) == grid.size and sum(widths) != grid.size:
         _require_own_times(tables, grid)
         return _as_one_column

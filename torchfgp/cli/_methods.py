@@ -51,5 +51,5 @@ METHODS = {
         "BayesianEmulator",
         f"{_READING} basis chains correlation_prior draws error_prior kernel precision_prior scaling transform warmup",
     ),
-    "on-site": Method("OnSiteEmulator", "kernel nugget", by_site=True),
+    "on-site": Method("OnSiteEmulator", "intervals kernel missing nugget", by_site=True),
 }

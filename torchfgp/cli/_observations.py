@@ -261,7 +261,8 @@ def _merged(parts: list[Observations], grid: Grid) -> Observations | list[Observ
     x: Any = parts[0].controls
     if x is not None:
         x = x._replace(values=np.concatenate([part.x.numpy() for part in parts if part.x is not None]))
-    return Observations(x=x, **{name: rows for name, rows in columns.items() if rows})
+    covariance = columns["covariance"] or None
+    return Observations(columns["y"], x, columns["coords"], columns["sd"] or None, covariance=covariance)
 
 
 def read_observations(job: Job, emulator: Any, settings: Settings) -> Observations | list[Observations]:

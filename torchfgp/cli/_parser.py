@@ -22,6 +22,7 @@ _COMMANDS = {
     "predict": ("predict the outputs at new inputs", "MEAN.csv", "the file for the means: .csv, .tsv or .npy"),
     "validate": ("score an emulator on runs that it has not seen", "DIR", "the folder for the scores and the report"),
     "calibrate": ("find the inputs that explain measurements", "DIR", "the folder for the posterior and the report"),
+    "self-test": ("find what measurements could determine, from held-out runs", "TEST.csv", "the file for the result"),
     "suggest": ("choose the runs to do next", "NEXT.csv", "the file for their inputs"),
     "run": ("carry out the steps in a study file", "DIR", "the folder for the results, in place of the study's own"),
 }

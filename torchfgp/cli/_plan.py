@@ -7,11 +7,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from torchfgp.cli._settings import COMMON, PAIRS, PATH, STEPS, TEXT, Setting, Settings, check
+from torchfgp.cli._settings import COMMON, PAIRS, PATH, SHARED_WITH_CALIBRATE, STEPS, TEXT, Setting, Settings, check
 from torchfgp.errors import FileError, InputError
 
 MAX_STUDY_BYTES = 2**20
-FILE_NAMES = {"design": "design.csv", "fit": "emulator.fgp", "predict": "predictions.csv", "suggest": "next.csv"}
+FILE_NAMES = {
+    "design": "design.csv",
+    "fit": "emulator.fgp",
+    "predict": "predictions.csv",
+    "self-test": "self-test.csv",
+    "suggest": "next.csv",
+}
 _STUDY = COMMON | {
     "title": Setting(TEXT, "the report's title"),
     "data": Setting(PATH, "the folder that relative paths of data start from", "."),
@@ -100,7 +106,17 @@ def _read_steps(top: Settings, path: Path) -> dict[str, Settings]:
     steps = {step: _checked(top[step], keys, step, path) for step, keys in known.items() if top[step] is not None}
     if ("fit" in steps) == (top["model"] is not None):
         raise InputError(f"{path} needs either a [fit] section or model = 'a saved emulator', and not both")
+    if "self-test" in steps and "calibrate" in steps:
+        steps["self-test"] = _inherited(steps["self-test"], steps["calibrate"])
     return steps
+
+
+def _inherited(own: Settings, calibrate: Settings) -> Settings:
+    """A self-test takes what it does not set from [calibrate]; the measurements and their noise only as a whole."""
+    measurements = set(SHARED_WITH_CALIBRATE) - {"parameters", "priors", "fixed"}
+    has_its_own = any(own[key] is not None for key in measurements)
+    taken = [key for key in SHARED_WITH_CALIBRATE if own[key] is None and not (has_its_own and key in measurements)]
+    return own | {key: calibrate[key] for key in taken}
 
 
 def read_study(path: Path, changes: Iterable[tuple[str, Any]] = ()) -> Plan:

@@ -61,17 +61,30 @@ def _check_validate(settings: Settings) -> None:
         raise InputError("to score test runs give both inputs and outputs, and neither folds nor groups")
 
 
-def _check_calibrate(settings: Settings) -> None:
+def _check_measurements(settings: Settings) -> None:
     if settings["sd_power"] is not None and settings["sd"] is None:
         raise InputError("sd_power scales sd, so it needs sd as well")
     if settings["sd"] is not None and settings["covariance"] is not None:
         raise InputError("sd and covariance each describe the noise; give only one of them")
-    if settings["noise_dof"] is not None and settings["noise"] != "student":
-        raise InputError("noise_dof belongs to student noise; set noise to student as well")
     for name, value in (settings["priors"] or {}).items():
         parse_prior(name, value)
+
+
+def _check_calibrate(settings: Settings) -> None:
+    _check_measurements(settings)
+    if settings["noise_dof"] is not None and settings["noise"] != "student":
+        raise InputError("noise_dof belongs to student noise; set noise to student as well")
     if settings["checkpoint"] is not None:
         require_writable(Path(settings["checkpoint"]))
+
+
+def _check_self_test(settings: Settings) -> None:
+    _check_measurements(settings)
+    if settings["observed"] is None and (settings["sd"] is None or settings["sd_power"] is not None):
+        raise InputError("a self-test needs observed, or else the sd of the planned measurements, without sd_power")
+
+
+_CHECKS = {"fit": _check_fit, "validate": _check_validate, "calibrate": _check_calibrate, "self-test": _check_self_test}
 
 
 def _check_device(device: str) -> None:
@@ -84,7 +97,7 @@ def _check_device(device: str) -> None:
 def check(job: Job, plan: Plan) -> None:
     """Refuse a wrong option, a missing file, or a result that cannot or must not be written."""
     _check_device(plan.device)
-    for step, check_step in (("fit", _check_fit), ("validate", _check_validate), ("calibrate", _check_calibrate)):
+    for step, check_step in _CHECKS.items():
         if step in plan.steps:
             check_step(plan.steps[step])
     inputs = require_sources(job, plan.steps)

@@ -146,7 +146,7 @@ STEPS = {
         "output": Setting(
             TEXT, "the file that a run writes in its folder; stdout.txt is what it prints", required=True
         ),
-        "read": Setting(PAIRS, "how to read that file, such as time, value, columns or skip"),
+        "read": Setting(PAIRS, "how to read that file, such as time, value, grid or skip"),
         "timeout": Setting(NUMBER, "seconds after which a run is killed"),
         "workers": Setting(COUNT, "runs at a time on this machine", 1),
         "budget": Setting(COUNT, "the most runs to make", required=True),
@@ -214,6 +214,21 @@ STEPS = {
         "pending": Setting(FILES, "runs that are under way"),
         "bounds": Setting(PAIRS, "ranges to stay in, such as speed=200,400"),
     },
+}
+SHARED_WITH_CALIBRATE = (
+    "observed",
+    "controls",
+    "coords",
+    "sd",
+    "sd_power",
+    "covariance",
+    "parameters",
+    "priors",
+    "fixed",
+)
+STEPS["self-test"] = {key: STEPS["calibrate"][key]._replace(required=False) for key in SHARED_WITH_CALIBRATE} | {
+    "sd": Setting(NUMBERS_OR_FILE, "the noise's standard deviation, which is all that is needed before measuring"),
+    "level": Setting(LEVEL, "the level of the intervals to test", 0.9),
 }
 
 

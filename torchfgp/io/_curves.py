@@ -21,6 +21,8 @@ _COUNTERS = ("step", "iteration", "cycle")
 _LEAST_SHARED_SPAN = 0.9  # of the median run's; below it, one run that died early would cut all the others short
 _SAME_STEPS = 1e-7  # as a share of the span; a time that was rounded in print still counts
 
+Choice = Column | Sequence[Column] | None
+
 
 class Curve(NamedTuple):
     """One run's values (steps, k) at its points (steps, q), and what messages call it."""
@@ -42,8 +44,11 @@ def is_place_name(name: str) -> bool:
     return _PLACE.fullmatch(_names.folded(_names.split_unit(name)[0])) is not None
 
 
-def _listed(columns: Column | Sequence[Column]) -> list[Column]:
-    return list(columns) if isinstance(columns, list | tuple) else [columns]  # type: ignore[list-item]
+def listed(columns: Choice) -> list[Column]:
+    """A choice of no, one or several columns as a list."""
+    if isinstance(columns, list | tuple):
+        return list(columns)
+    return [] if columns is None else [columns]  # type: ignore[list-item]
 
 
 def _time_columns(names: Sequence[str], free: list[int]) -> list[int]:
@@ -75,14 +80,14 @@ def _point_columns(table: Table, names: Sequence[str], free: list[int], has_valu
     return places or (free[:1] if len(names) == 2 else [])
 
 
-def choose_columns(table: Table, time: Any, value: Any, several: bool = False) -> Columns:
+def choose_columns(table: Table, time: Choice, value: Choice, several: bool = False) -> Columns:
     """The columns that the options, or else the header, give. Unless `several`, just one may be left for values."""
     width = table.values.shape[1]
     names = table.names or [""] * width
-    values = [] if value is None else find_columns(_listed(value), table.names, width, table.source)
+    values = [] if value is None else find_columns(listed(value), table.names, width, table.source)
     free = [column for column in range(width) if column not in values and not (table.levels and table.levels[column])]
     if time is not None:
-        points = find_columns(_listed(time), table.names, width, table.source)
+        points = find_columns(listed(time), table.names, width, table.source)
     else:
         points = _point_columns(table, names, free, has_values=bool(values))
     rest = [column for column in free if column not in points]

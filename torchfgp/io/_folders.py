@@ -3,7 +3,6 @@
 import collections
 import dataclasses
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +13,27 @@ from torchfgp._support import listing, progress, warn
 from torchfgp._types import ArrayLike
 from torchfgp.errors import DataWarning, FileError, InputError
 from torchfgp.io._arrays import labelled_module
-from torchfgp.io._curves import Curve, choose_columns, gather, is_place_name, require_forward, sorted_curve
+from torchfgp.io._curves import (
+    Choice,
+    Curve,
+    choose_columns,
+    gather,
+    is_place_name,
+    listed,
+    require_forward,
+    sorted_curve,
+)
 from torchfgp.io._formats import find_format, is_zarr
 from torchfgp.io._joins import end_to_end
 from torchfgp.io._read import read_table
 from torchfgp.io._runs import is_long, runs_first, widen, with_id_column
-from torchfgp.io._source import Column, NoRowsError, PathLike, locate, reading
+from torchfgp.io._source import NoRowsError, PathLike, locate, reading
 from torchfgp.io._table import Axis, Table, array_table, require_numbers, run_dimension, words_in
 
 _NOT_RUNS = re.compile(r"\.|~\$|readme|licen[cs]e|thumbs\.db$|desktop\.ini$", re.IGNORECASE)
 _SIDE_FILES = (".log", ".err", ".sh", ".py", ".json", ".toml", ".yaml", ".yml", ".md", ".png", ".pdf", ".lock")
 _ABOUT_RUNS = re.compile(r"design|inputs?|param(?:eter)?s|samples|index|manifest|summary", re.IGNORECASE)
 _WITH_VARIABLES = ("npz", "MATLAB", "HDF5", "NetCDF", "NetCDF-5", "Zarr")
-
-Choice = Column | Sequence[Column] | None
 
 
 def _matching(root: Path, pattern: str) -> list[Path]:
@@ -91,16 +97,16 @@ def _run_ids(files: list[Path], root: Path) -> list[str]:
 
 def _read_run(file: Path, time: Choice, value: Choice, options: dict[str, Any]) -> Table:
     """A run's file: the variables that are asked for, the columns, or else all of it."""
-    picked = [column for part in (time, value) for column in (part if isinstance(part, list | tuple) else [part])]
-    kind = find_format(file)
-    if kind in _WITH_VARIABLES and value is not None and all(isinstance(name, str | None) for name in picked):
-        table = read_table(f"{file}:{','.join(filter(None, picked[time is not None :]))}", **options)
-        if time is None or (table.dims and table.axes):
-            return table
-        return read_table(f"{file}:{','.join(picked)}", **options)  # type: ignore[arg-type]
-    if time is not None and value is not None and all(isinstance(name, str) for name in picked):
-        return read_table(file, columns=picked, **options)  # type: ignore[arg-type]
-    return read_table(file, **options)
+    times = listed(time)
+    values = listed(value)
+    if not values or not all(isinstance(name, str) for name in (*times, *values)):
+        return read_table(file, **options)
+    if find_format(file) not in _WITH_VARIABLES:
+        return read_table(file, columns=[*times, *values] if times else None, **options)
+    table = read_table(f"{file}:{','.join(map(str, values))}", **options)
+    if not times or (table.dims and table.axes):
+        return table
+    return read_table(f"{file}:{','.join(map(str, [*times, *values]))}", **options)
 
 
 def _as_field(table: Table) -> Table:
@@ -144,8 +150,7 @@ def _as_row(table: Table, value: Choice) -> Table:
     if (names := _output_names(table)) is not None:
         table = Table(table.values[:, 0][None], tuple(names), source=table.source)
     if len(table) == 1 and table.names:
-        chosen = value if isinstance(value, list | tuple) else [value]
-        return require_numbers(table if value is None else table.select(chosen))  # type: ignore[arg-type]
+        return require_numbers(table if value is None else table.select(listed(value)))
     values = require_numbers(table).values
     is_vector = values.ndim == 2 and 1 in values.shape
     return Table(values.reshape(1, -1) if is_vector else values[None], source=table.source)
@@ -158,8 +163,8 @@ def _in_unit_of(table: Table, model: Table) -> Table:
         wanted = model.axes[name].unit if name in model.axes else None
         if axis.unit != wanted and " since " in (axis.unit or "") and " since " in (wanted or ""):
             with reading(Path(table.source), "times"):
-                times = labelled_module(table.source).in_unit(axis.values, axis.unit, wanted)
-            axes[name] = Axis(axis.dims, times, wanted)
+                times = labelled_module(table.source).in_unit(axis, wanted)
+            axes[name] = axis._replace(values=times, unit=wanted)
     return dataclasses.replace(table, axes=axes)
 
 
@@ -192,12 +197,12 @@ def _curve_of(table: Table, time: Choice, value: Choice) -> tuple[Curve, tuple[l
 def _join_runs(tables: list[Table], ids: list[str], source: str, time: Choice, value: Choice, grid: Any) -> Table:
     tables = [_in_unit_of(table, tables[0]) for table in tables]
     found = [_curve_of(table, time, value) for table in tables]
-    listed = [item for item in found if item is not None]
-    if len(listed) == len(tables):
-        headers = listed[0][1]
-        for table, (_, own) in zip(tables, listed, strict=True):
+    curves = [item for item in found if item is not None]
+    if len(curves) == len(tables):
+        headers = curves[0][1]
+        for table, (_, own) in zip(tables, curves, strict=True):
             _require_same_headers(own, headers, table, tables[0])
-        return gather([curve for curve, _ in listed], ids, headers, source, grid)
+        return gather([curve for curve, _ in curves], ids, headers, source, grid)
     if grid is not None:
         raise InputError(f"grid applies to curves that list their times, and those in {source} do not; set time")
     runs = [_as_row(table, value) if table.dims is None else _as_field(table) for table in tables]

@@ -58,7 +58,8 @@ def _open_groups(path: Path, engine: str, stack: contextlib.ExitStack) -> Store:
     if engine == "scipy":
         groups = {"/": xr.open_dataset(stack.enter_context(path.open("rb")), **raw)}
     else:
-        groups = xr.open_groups(path, **raw, **({"consolidated": False} if engine == "zarr" else {}))
+        raw |= {"consolidated": False} if engine == "zarr" else {}
+        groups = xr.open_groups(path, **raw)
     store = {}
     for group, dataset in groups.items():
         stack.callback(dataset.close)
@@ -222,7 +223,7 @@ def axes_of(store: Store, key: str, source: str) -> dict[str, Axis]:
         if [sizes.get(dim) for dim in found.dims] == list(found.array.shape):
             values = read_whole(found, f"{source} ({name})")
             if values.dtype.kind != "f" or np.isfinite(values).all():
-                axes[name] = Axis(found.dims, values, unit_of(found))
+                axes[name] = Axis(found.dims, values, unit_of(found), found.attrs.get("calendar"))
     return axes
 
 
@@ -279,18 +280,18 @@ def lazy_array(store: Store, key: str, source: str, keeper: object) -> xr.DataAr
         raise FileError(f"{source} holds {stored.array.dtype} values; save an array of real numbers")
     dims = stored.dims or tuple(f"dim_{count}" for count in range(len(stored.array.shape)))
     axes = axes_of(store, key, source)
-    coords = {name: (axis.dims, axis.values, {"units": axis.unit} if axis.unit else {}) for name, axis in axes.items()}
+    coords = {name: (axis.dims, axis.values, axis.attrs) for name, axis in axes.items()}
     unit = unit_of(stored)
     data = xr.Variable(dims, indexing.LazilyIndexedArray(_Decoded(stored, keeper)), {"units": unit} if unit else {})
     array = xr.DataArray(data, coords, name=posixpath.basename(key))
     return array.transpose(*dims[::-1]) if "MATLAB_class" in stored.attrs else array
 
 
-def in_unit(times: np.ndarray, unit: str, wanted: str) -> np.ndarray:
+def in_unit(axis: Axis, wanted: str) -> np.ndarray:
     """CF times, such as "hours since 2020-01-01", counted in another such unit."""
-    dates = xr.coding.times.decode_cf_datetime(times, unit)
+    dates = xr.coding.times.decode_cf_datetime(axis.values, str(axis.unit), axis.calendar)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return xr.coding.times.encode_cf_datetime(dates, wanted, dtype=np.dtype(np.float64))[0]
+        return xr.coding.times.encode_cf_datetime(dates, wanted, axis.calendar, dtype=np.dtype(np.float64))[0]
 
 
 @contextlib.contextmanager

@@ -19,7 +19,9 @@ def _rows_by_key(table: Table, keys: list[object]) -> dict[object, int]:
 
 def _numbers(table: Table) -> list[int] | None:
     """The numbers in a table's ids, if they are numbered in one style."""
-    keys = id_keys(table.ids, table.ids)[0] if table.ids else [None]
+    if not table.ids:
+        return None
+    keys = id_keys(table.ids, table.ids)[0]
     return keys if isinstance(keys[0], int) else None
 
 

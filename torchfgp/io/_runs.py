@@ -52,7 +52,7 @@ def _variable_column(table: Table) -> int | None:
     """The column of words that says which output a row holds."""
     found = [column for column, words in enumerate(table.levels or ()) if words and len(words) > 1]
     named = [column for column in found if table.names and _names.folded(table.names[column]) in _VARIABLE_NAMES]
-    return (named or (found if table.values.shape[1] == 2 else []) or [None])[0]
+    return next(iter(named or (found if table.values.shape[1] == 2 else [])), None)
 
 
 def _spread_variables(table: Table, column: int) -> Table:

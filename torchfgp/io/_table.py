@@ -28,6 +28,12 @@ class Axis(NamedTuple):
     dims: tuple[str, ...]
     values: np.ndarray
     unit: str | None = None
+    calendar: str | None = None
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        """The unit and the calendar as xarray keeps them."""
+        return _unit_attribute(self.unit) | ({"calendar": self.calendar} if self.calendar else {})
 
 
 def matching(wanted: str, names: Sequence[str]) -> list[int]:
@@ -179,7 +185,12 @@ class Table:
         xr = optional_import("xarray", extra="files", purpose="to_xarray")
         values = require_numbers(self).values
         dims = self.dims or ("run", *(f"dim_{count}" for count in range(1, values.ndim)))
-        coords = {name: (axis.dims, axis.values, _unit_attribute(axis.unit)) for name, axis in self.axes.items()}
+        coords = {name: (axis.dims, axis.values, axis.attrs) for name, axis in self.axes.items()}
+        if self.dims is None and self.coords is not None:
+            columns = np.reshape(self.coords, (self._width, -1)).T
+            for count, column in enumerate(columns):
+                name = "coord" if len(columns) == 1 else f"coord_{count}"
+                coords[name] = (dims[1:], column.reshape(values.shape[1:]), {})
         if self.ids is not None:
             coords[dims[0]] = (dims[:1], np.array(self.ids), {})
         if self.names is not None and len(dims) == 2 and dims[1] not in coords:
@@ -189,7 +200,8 @@ class Table:
 
     def labelled(self) -> "pandas.DataFrame | xarray.DataArray | np.ndarray":
         """Whichever of `to_xarray` and `to_frame` keeps all the labels, or the bare values if there are none."""
-        needs_xarray = self.dims is not None or (self.values.ndim > 2 and self.ids is not None)
+        has_bare_coords = self.coords is not None and _names.header_points(self.names or ()) is None
+        needs_xarray = self.dims is not None or has_bare_coords or (self.values.ndim > 2 and self.ids is not None)
         if needs_xarray and self.levels is None and importlib.util.find_spec("xarray") is not None:
             return self.to_xarray()
         if self.values.ndim > 2 or (self.names is None and self.ids is None and self.levels is None):
