@@ -18,7 +18,7 @@ from torchfgp.gp.group import Group
 
 _BENDS = np.arange(2.0, 15.5, 0.5)
 _WIDEST_GAP = 0.25  # the share of a warped input that its three outermost values may take up
-_PRIOR_SD = 2.0  # of a bend about the one that evens out the design
+_PRIOR_SD = 1.0  # of a bend about the one that evens out the design
 _SLIGHT = 0.1  # a smaller bend is dropped
 _STEP = 1e-5  # of a bend, for its finite difference
 _FAINT = 1e-12

@@ -76,7 +76,7 @@ def refine(standing: Standing, rules: Rules) -> Standing:
     trials, (layout, groups, _) = standing.trials, standing.best
     count = _affordable(2 * len(groups) * len(trials.targets.rows), trials.race_neighbors)
     exact = _has_exact_likelihood(standing, rules) and rules.runs > count
-    count = trials.race_neighbors if exact else min(count, standing.neighbors)
+    count = trials.least_neighbors if exact else min(count, standing.neighbors)
     if layout.name == "shared" and standing.kernels:  # a smoother kernel may gain more from them
         near = trials.neighbors(layout, groups, count)
         rivals, scores = trials.fit(layout, [*groups, *standing.kernels], 3 if exact else 5, near, exact=exact)

@@ -4,11 +4,13 @@ Rivals race on a few hundred held-out predictions with few neighbours, each star
 final model is refined with as many neighbours as it will use; see `refining`. Budgets count operations, never seconds.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from torchfgp._checks import as_numpy
 from torchfgp.emulators.grouped import refining
 from torchfgp.emulators.grouped.layouts import Layout, by_windows
 from torchfgp.emulators.grouped.standing import (
@@ -34,6 +36,9 @@ _GAIN_FOR_A_BEND = 1.5  # in the summed score of all targets, as chance alone wo
 _LARGE_GAIN = 0.3  # after which the errors lie elsewhere, and behind which a kernel is out of the race
 _CONFIRMING_NEIGHBORS = 52
 _CLEARLY_LESS = 0.85  # of a squared error
+_POOR = 0.2  # of the variance, left unexplained
+_FAST_INPUTS = 6
+_FAST = 8.0  # times the usual scale
 _FINALISTS = 3
 _OUTPUTS_APART = 16  # a vector this short gets a window for each output
 _WINDOWS = (4, 16, 36)
@@ -58,6 +63,30 @@ def pilot(standing: Standing, rules: Rules) -> Standing:
     groups = trials.fit(layout, groups, 10)[0]
     trials = trials.redrawn(layout, groups)
     return standing._replace(trials=trials, best=scored(trials, layout, groups), shared=groups[0])
+
+
+def second_look(standing: Standing, rules: Rules) -> Standing:
+    """Where the pilot explains little, start again with each input in turn as the one that acts fast.
+
+    An oscillation along one input passes for noise as long as neighbours are sought in all directions alike.
+    """
+    trials, (layout, (leader,), error) = standing.trials, standing.best
+    inputs = np.flatnonzero(trials.runs.free[:-1])
+    if error < _POOR * rules.variance or not len(inputs):
+        return standing
+    kernel = rules.first.kernel if rules.options.fixes_kernel else "gaussian"
+    first = spread(with_kernel(rules.first, kernel), layout)[0]
+    usual = kernels.usual_scale(kernel) * first.scales.new_tensor(trials.runs.free[:-1])
+    starts = []
+    for fast in inputs[np.argsort(-as_numpy(leader.scales)[inputs])[:_FAST_INPUTS]]:
+        scales = usual.clone()
+        scales[fast] *= _FAST
+        starts.append(dataclasses.replace(first, scales=scales))
+    rivals, scores = trials.fit(layout, starts, 8, rough=True)
+    (rival, leader), scores = trials.fit(layout, [rivals[int(scores.argmin())], leader], 10)
+    if scores[0] >= scores[1]:
+        return standing
+    return standing._replace(best=scored(trials, layout, [rival]), shared=rival)
 
 
 def try_bends(standing: Standing, rules: Rules) -> Standing:
@@ -125,7 +154,7 @@ CHARGE = [0.0]
 def race_layouts(standing: Standing, rules: Rules) -> Standing:
     """Let groups of weights have their own scales, where that pays for their work and their parameters."""
     trials, shared = standing.trials, standing.best
-    near = trials.neighbors(shared.layout, shared.groups, rough=True)
+    near = trials.neighbors(shared.layout, shared.groups, trials.least_neighbors, rough=True)
     errors = {"shared": shared.error}
     leaders = [] if rules.options.grouping not in ("auto", "shared") else [shared]
 
@@ -196,6 +225,7 @@ def use_all_runs(standing: Standing, rules: Rules) -> Standing:
 
 STEPS: tuple[Step, ...] = (
     pilot,
+    second_look,
     try_bends,
     race_kernels,
     confirm_bends,

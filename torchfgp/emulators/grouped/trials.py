@@ -21,6 +21,7 @@ from torchfgp.neighbors import NeighborIndex
 
 ALWAYS_EXACT = 1024  # runs up to which every prediction uses all of them
 RACE_NEIGHBORS = 28
+_RACE_BUDGET = 1.2e8  # runs x m^2 (m + 400); a small ensemble affords more neighbours than that
 _RACE_NEIGHBORS_APART = 60  # in a design with levels, they must span several levels of each input
 _FEW_TARGETS = 320
 _TARGETS = 600
@@ -29,6 +30,7 @@ _RACE_RUNS = 2**17  # an ensemble of more than twice this races on a part of its
 _RUNS_TO_SPARE_SOME = 2400  # from here on, some runs are kept for the assessment alone
 _MOST_SPARED = 2000
 _CROWD_WEIGHT = 0.5  # of all the runs that only add to a cluster, beside those that stand for one
+_FEW_GROUPS = 3
 _CLOSE_EVERY = 4
 _ROUGH_TOLERANCE = 2e-3
 _TOLERANCE = 1e-3
@@ -113,9 +115,16 @@ class Trials:
         return dataclasses.replace(self, bends=bends, cache={})
 
     @property
+    def least_neighbors(self) -> int:
+        """The fewest neighbours that are any use, with which many groups are fitted."""
+        return _RACE_NEIGHBORS_APART if self.steps else RACE_NEIGHBORS
+
+    @cached_property
     def race_neighbors(self) -> int:
         """How many neighbours rivals are compared with."""
-        return _RACE_NEIGHBORS_APART if self.steps else RACE_NEIGHBORS
+        runs = len(self.runs.x)
+        counts = range(self.least_neighbors, min(runs, 100) + 1)
+        return max([m for m in counts if runs * m * m * (m + 400) <= _RACE_BUDGET], default=self.least_neighbors)
 
     @property
     def independent_runs(self) -> int:
@@ -159,7 +168,7 @@ class Trials:
 
     def neighbors(self, layout: Layout, groups: list[Group], count: int | None = None, rough: bool = False) -> Tensor:
         """The targets' neighbours (G, T, m)."""
-        count = count or self.race_neighbors
+        count = count or (self.race_neighbors if len(groups) <= _FEW_GROUPS else self.least_neighbors)
         if self.runs.ordered:
             return self.problem(layout, rough).neighbors(groups, count)
         return self.neighbors_apart(groups, self._targets(rough), count)
