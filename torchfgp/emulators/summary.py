@@ -42,7 +42,9 @@ class Summary:
         transform: The name of the outputs' transform.
         rmse_in_units: The median's error in the user's units, whatever the transform.
         output_sd_in_units: With a transform, the outputs' root mean variance in the user's units.
-        optimism: How much larger errors were taken to be at new runs than at those that chose the hyperparameters.
+        optimism: The errors at new runs over those at held-out ones, as the intervals assume. Held-out runs had a say
+            in the hyperparameters, and are predicted by one fold's networks where new runs get all.
+        shared_weight: The weight of one shared group, with which a small ensemble's grouping is averaged.
         network_weight: The weight of the neural networks under the GP, from 0 to 1.
         network_error: The held-out RMSE with them, over that of the plain GP; None if none was tried.
     """
@@ -74,6 +76,7 @@ class Summary:
     rmse_in_units: float | None = None
     output_sd_in_units: float | None = None
     optimism: float = 1.0
+    shared_weight: float = 0.0
     network_weight: float = 0.0
     network_error: float | None = None
 
@@ -109,6 +112,7 @@ class Summary:
 
     def __repr__(self) -> str:
         kernels = ", ".join(f"{name} x{self.kernels.count(name)}" for name in dict.fromkeys(self.kernels))
+        hedge = f", averaged with a shared one of weight {self.shared_weight:.2f}" if self.shared_weight else ""
         ranked = sorted(self.relevance.items(), key=lambda pair: -pair[1])
         lines = {
             "runs": f"{self.runs:,} ({self.distinct_runs:,} distinct, {self.partial_runs:,} partly missing)",
@@ -116,7 +120,7 @@ class Summary:
             "suspect rows": listing(self.suspect_rows),
             "design": self.design,
             "outputs": f"{self.shape or 'scalar'}: {self.weights} weight(s) hold {self.explained:.4%} of the variance",
-            "groups": f"{self.grouping}: {kernels}",
+            "groups": f"{self.grouping}{hedge}: {kernels}",
             "raced": ", ".join(f"{name} {ratio:.2f}" for name, ratio in self.tried.items()),
             "nugget": " to ".join(dict.fromkeys(f"{end(self.nuggets):.1e}" for end in (min, max) if self.nuggets)),
             "neighbours": "all runs (exact GP)" if self.neighbors is None else str(self.neighbors),

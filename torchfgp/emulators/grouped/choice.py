@@ -10,10 +10,11 @@ from torchfgp._support import progress
 from torchfgp.emulators.grouped import refining, selection, varying_noise
 from torchfgp.emulators.grouped.contest import contest_for
 from torchfgp.emulators.grouped.layouts import Layout, by_windows
-from torchfgp.emulators.grouped.network.stage import Outcome, improve
+from torchfgp.emulators.grouped.network.judge import Outcome
+from torchfgp.emulators.grouped.network.stage import improve
 from torchfgp.emulators.grouped.optimism import Optimism, measure_optimism
 from torchfgp.emulators.grouped.preparation import Prepared, WarmStart
-from torchfgp.emulators.grouped.standing import Rules, Standing, spread
+from torchfgp.emulators.grouped.standing import Rules, Standing, laid_out, spread
 from torchfgp.emulators.grouped.trials import ALWAYS_EXACT
 from torchfgp.emulators.grouped.varying_noise import NoiseShape
 from torchfgp.ensemble.inputs import InputSpace
@@ -37,6 +38,7 @@ class Choice(NamedTuple):
         noise_shape: How the simulator's noise varies, if it does.
         network: How networks did, if they were tried.
         seems_noisy: With networks, whether the plain GP found noise. Their errors would pass for it.
+        plain_groups: With networks, the plain GP's groups, whose scales show which inputs matter.
     """
 
     inputs: InputSpace
@@ -50,6 +52,7 @@ class Choice(NamedTuple):
     noise_shape: NoiseShape | None = None
     network: Outcome | None = None
     seems_noisy: bool | None = None
+    plain_groups: list[Group] | None = None
 
 
 def by_race(prepared: Prepared) -> Choice:
@@ -65,17 +68,19 @@ def by_race(prepared: Prepared) -> Choice:
         return choice_of(prepared, standing)._replace(interrupted=True, noise_shape=shape)
     optimism = measure_optimism(standing, rules)
     choice = choice_of(prepared, standing)
-    network, interrupted = _try_networks(prepared, standing, choice.model)
+    network, interrupted = _try_networks(prepared, standing, choice)
     if network is not None and network.weight:
-        choice = choice._replace(model=network.model, seems_noisy=varying_noise.seems_noisy(standing))
+        seems_noisy = varying_noise.seems_noisy(standing)
+        choice = choice._replace(model=network.model, seems_noisy=seems_noisy, plain_groups=choice.model.groups)
+        optimism = Optimism(optimism.errors * network.error_factor, optimism.standardised * network.interval_factor)
     elif not (prepared.options.fixes_size or interrupted):
         choice = choice_of(prepared, _narrowed(standing, refining.useful_widths(standing, rules)))
     return choice._replace(optimism=optimism, noise_shape=shape, network=network, interrupted=interrupted)
 
 
-def _try_networks(prepared: Prepared, standing: Standing, plain: WeightModel) -> tuple[Outcome | None, bool]:
+def _try_networks(prepared: Prepared, standing: Standing, plain: Choice) -> tuple[Outcome | None, bool]:
     """The best outcome of any that were tried, and whether Ctrl-C cut them short."""
-    contest = contest_for(prepared, standing, plain)
+    contest = contest_for(prepared, standing, plain.model, plain.inputs)
     best = None
     try:
         for outcome in () if contest is None else improve(contest, prepared.options.effort, prepared.options.seed):
@@ -107,8 +112,7 @@ def _with_precisions(prepared: Prepared, standing: Standing, shape: NoiseShape) 
 
 def _narrowed(standing: Standing, widths: list[int]) -> Standing:
     layout = standing.best.layout.narrowed(widths)
-    pairs = zip(standing.best.groups, layout.ranges, strict=True)
-    groups = [dataclasses.replace(group, start=start, stop=stop) for group, (start, stop) in pairs]
+    groups = laid_out(standing.best.groups, layout)
     return standing._replace(best=standing.best._replace(layout=layout, groups=groups))
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator
-from torchfgp.emulators.grouped.network.stage import Contest
+from torchfgp.emulators.grouped.network.judge import Contest
 from torchfgp.emulators.grouped.preparation import Prepared
 from torchfgp.emulators.grouped.standing import Standing, with_kernel
 from torchfgp.ensemble import holdout
 from torchfgp.ensemble.design import Design
+from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.gp import Group, WeightModel
 from torchfgp.gp.estimation.leave_one_out import for_exact
 
@@ -21,7 +22,7 @@ _RESIDUAL_SHORTENING = 2.0  # short in range,
 _RESIDUAL_NUGGET = 1e-4  # and partly like noise
 
 
-def contest_for(prepared: Prepared, standing: Standing, model: WeightModel) -> Contest | None:
+def contest_for(prepared: Prepared, standing: Standing, model: WeightModel, inputs: InputSpace) -> Contest | None:
     """The contest against a plain model; None if the user's options or the design rule networks out."""
     options, design = prepared.options, prepared.design
     if options.ranges is not None or any(s.by_level and s.blocks < _LEAST_LEVELS for s in design.tested):
@@ -40,9 +41,16 @@ def contest_for(prepared: Prepared, standing: Standing, model: WeightModel) -> C
         groups = _groups_for(residuals, standing, options.fixes_kernel)
         return for_exact(groups, model.neighbor_count()) if prepared.free[-1] else groups
 
+    def new_points(count: int) -> Tensor:
+        """Each input takes its value from another run."""
+        donors = generator(options.seed, 17).integers(len(design.x), size=(count, design.x.shape[1]))
+        points = np.take_along_axis(design.x, donors, 0)
+        return inputs.to_unit(model.x.new_tensor(points[~design.far(points)]))
+
     layout = standing.best.layout
+    noisy = prepared.noise is not None
     return Contest(
-        model, prepared.scores, layout.mixing, layout.gram, folds, predict, refit, prepared.noise is not None
+        model, prepared.scores, layout.mixing, layout.gram, folds, predict, refit, noisy, layout.basis, new_points
     )
 
 

@@ -141,6 +141,7 @@ def _summary(prepared: Prepared, choice: Choice, found: Assessment, suspect_rows
         rmse_in_units=found.rmse_in_units,
         output_sd_in_units=None if in_units is None else float(in_units.square().nanmean().sqrt()),
         optimism=choice.optimism.standardised,
+        shared_weight=layout.shared_weight,
         network_weight=0.0 if choice.network is None else choice.network.weight,
         network_error=None if choice.network is None else choice.network.error,
     )
@@ -150,7 +151,7 @@ def _relevance(choice: Choice) -> dict[str, float]:
     """Each input's share of the squared scaled distance, averaged over the groups by their variance."""
     model, inputs = choice.model, choice.inputs
     variances = model.weights[:_RUNS_FOR_RELEVANCE].square().mean(0) * choice.layout.basis.square().sum(1)
-    shares = inputs.per_input(torch.stack([group.scales.square() for group in model.groups]))
+    shares = inputs.per_input(torch.stack([group.scales.square() for group in choice.plain_groups or model.groups]))
     shares = shares / shares.sum(1, keepdim=True).clamp_min(1e-300)
     relevance = (variances + 1e-300) @ shares[model.group_of]
     return dict(zip(inputs.labels, (relevance / relevance.sum().clamp_min(1e-300)).tolist(), strict=True))

@@ -98,13 +98,17 @@ def _missed(block: Tensor, matrices: tuple[Tensor, Tensor]) -> Tensor:
 
 @dataclass(eq=False)
 class Layout:
-    """Weights `scores @ mixing` (K, R) on a `basis` (R, D), in groups of the given widths."""
+    """Weights `scores @ mixing` (K, R) on a `basis` (R, D), in groups of the given widths.
+
+    With a `shared_weight`, the last group makes that share of every output, and the others make the rest.
+    """
 
     name: str
     source: Decomposition
     mixing: Tensor
     basis: Tensor
     widths: list[int]
+    shared_weight: float = 0.0
 
     @property
     def ranges(self) -> list[tuple[int, int]]:
@@ -123,9 +127,15 @@ class Layout:
         return self.source.residual + torch.cat(dropped)
 
     def narrowed(self, widths: list[int]) -> "Layout":
-        """Keep only the first weights of each group; a width of zero drops the group."""
+        """Keep only the first weights of each group, at least one."""
         kept = [start + i for (start, _), width in zip(self.ranges, widths, strict=True) for i in range(width)]
-        return Layout(self.name, self.source, self.mixing[:, kept], self.basis[kept], [w for w in widths if w])
+        return Layout(self.name, self.source, self.mixing[:, kept], self.basis[kept], widths, self.shared_weight)
+
+    def averaged_with(self, shared: "Layout", weight: float) -> "Layout":
+        """The layout that predicts a weighted average of what this one and one shared group do."""
+        mixing = torch.cat([(1 - weight) * self.mixing, weight * shared.mixing], 1)
+        basis = torch.cat([self.basis, shared.basis])
+        return Layout(self.name, self.source, mixing, basis, self.widths + shared.widths, weight)
 
 
 def needed(variances: Tensor, tolerance: float) -> int:

@@ -17,6 +17,7 @@ from torchfgp.emulators.grouped.standing import (
     Candidate,
     Rules,
     Standing,
+    laid_out,
     merit,
     scored,
     shorter_ranged,
@@ -24,7 +25,7 @@ from torchfgp.emulators.grouped.standing import (
     with_kernel,
 )
 from torchfgp.emulators.grouped.trials import ALWAYS_EXACT, Trials
-from torchfgp.gp import kernels
+from torchfgp.gp import Group, kernels
 
 Step = Callable[[Standing, Rules], Standing]
 
@@ -32,14 +33,15 @@ _FIRST_NEIGHBORS = 64  # of a large ensemble, until they are chosen
 _FEW_RUNS = 700  # up to here, more groups cost little and are tried more readily
 _LEFT_OUT = 1e-5  # the variance that a racing layout may drop, as a share of the squared error
 _LEAST_GAIN_OF_BENDS = 0.03  # in the score, which is about a log RMSE
-_GAIN_FOR_A_BEND = 1.5  # in the summed score of all targets, as chance alone would give
 _LARGE_GAIN = 0.3  # after which the errors lie elsewhere, and behind which a kernel is out of the race
 _CONFIRMING_NEIGHBORS = 52
-_CLEARLY_LESS = 0.85  # of a squared error
 _POOR = 0.2  # of the variance, left unexplained
 _FAST_INPUTS = 6
 _FAST = 8.0  # times the usual scale
+_CLEARLY_LESS = 0.85  # of a squared error
 _FINALISTS = 3
+_CHARGE = 1.5  # in log RMSE, for as many parameters in a group as there are runs
+_LEAST_WEIGHT = 0.2  # of the shared group, for it to be worth its work
 _OUTPUTS_APART = 16  # a vector this short gets a window for each output
 _WINDOWS = (4, 16, 36)
 
@@ -89,22 +91,6 @@ def second_look(standing: Standing, rules: Rules) -> Standing:
     return standing._replace(best=scored(trials, layout, [rival]), shared=rival)
 
 
-def try_bends(standing: Standing, rules: Rules) -> Standing:
-    """Warp the inputs, if that gains more than as many spare parameters would by chance."""
-    if not rules.may_bend:
-        return standing
-    unbent, layout = standing.trials, standing.best.layout
-    (plain,), (plain_score,) = unbent.fit(layout, standing.best.groups, 6)
-    group, bent, bent_score = unbent.fit_bends(layout, plain, 12)
-    by_chance = _GAIN_FOR_A_BEND * np.count_nonzero(bent.bends) / unbent.independent_targets
-    if not plain_score - bent_score > max(_LEAST_GAIN_OF_BENDS, by_chance):
-        return standing.with_groups([plain])
-    group, bent, _ = bent.fit_bends(layout, group, 10)
-    if plain_score - bent_score > _LARGE_GAIN:
-        bent = bent.redrawn(layout, [group])
-    return standing._replace(trials=bent, best=scored(bent, layout, [group]), unbent=(plain, unbent.bends))
-
-
 def race_kernels(standing: Standing, rules: Rules) -> Standing:
     """Fit every kernel roughly, and the best few well."""
     trials = standing.trials
@@ -114,54 +100,70 @@ def race_kernels(standing: Standing, rules: Rules) -> Standing:
     starts = [spread(with_kernel(leader, name), layout)[0] for name in names]
     starts += shorter_ranged(trials, starts[-1:], 3)
     rivals, scores = trials.fit(layout, starts, 9, trials.neighbors(layout, [leader], rough=True), rough=True)
-    best_of_each = {}
+    best_of_each: dict[str, Group] = {}
     for place in np.argsort(scores):
         best_of_each.setdefault(str(rivals[place].kernel), rivals[place])
-    finalists, scores = trials.fit(layout, list(best_of_each.values())[:_FINALISTS], 12)
+    return _final(standing, layout, list(best_of_each.values())[:_FINALISTS], 12)
+
+
+def _final(standing: Standing, layout: Layout, finalists: list[Group], evaluations: int) -> Standing:
+    """The best of some shared groups, with those that come close to it."""
+    finalists, scores = standing.trials.fit(layout, finalists, evaluations)
     winner, *others = np.argsort(scores)
     close = tuple(finalists[place] for place in others if scores[place] <= scores[winner] + _LARGE_GAIN)
-    return standing._replace(best=scored(trials, layout, [finalists[winner]]), shared=finalists[winner], kernels=close)
+    best = scored(standing.trials, layout, [finalists[winner]])
+    return standing._replace(best=best, shared=finalists[winner], kernels=close)
 
 
-def confirm_bends(standing: Standing, rules: Rules) -> Standing:
-    """Compare again with the winning kernel and more neighbours: warping can spoil a near polynomial."""
-    if standing.unbent is None:
+def try_bends(standing: Standing, rules: Rules) -> Standing:
+    """Warp the inputs, if that gains more than as many spare parameters would by chance.
+
+    The last comparison has more neighbours than the race, since warping can spoil a near polynomial.
+    """
+    if not rules.may_bend:
         return standing
-    layout, (plain, first_bends) = standing.best.layout, standing.unbent
-    count = max(standing.trials.race_neighbors, _CONFIRMING_NEIGHBORS)
-    count = min(standing.neighbors, count)
-    group, bent, bent_score = standing.trials.fit_bends(layout, standing.best.groups[0], 6, count)
-    unbent = bent.bent(first_bends)
-    rivals = spread(with_kernel(plain, group.kernel), layout)
-    rivals, (plain_score,) = unbent.fit(layout, rivals, 4, unbent.neighbors(layout, rivals, count))
-    with_bends = standing._replace(trials=bent, shared=group).with_groups([group])
-    without = standing._replace(trials=unbent).with_groups(rivals)
-    if plain_score < bent_score or _predicts_better(without, with_bends, rules):
-        return race_kernels(without, rules)
-    return with_bends._replace(best=scored(bent, layout, [group]))
+    unbent, (layout, groups, _) = standing.trials, standing.best
+    (plain,), (plain_score,) = unbent.fit(layout, groups, 3)
+    group, bent, bent_score = unbent.fit_bends(layout, plain, 14)
+    if not plain_score - bent_score > _LEAST_GAIN_OF_BENDS:
+        return standing
+    rival = _final(standing._replace(trials=bent), layout, _adjacent_kernels(group, rules), 8)
+    count = min(standing.neighbors, max(unbent.race_neighbors, _CONFIRMING_NEIGHBORS))
+    group, bent, bent_score = bent.fit_bends(layout, rival.shared, 8, count)
+    (plain,), (plain_score,) = unbent.fit(layout, [plain], 4, unbent.neighbors(layout, [plain], count))
+    by_chance = np.count_nonzero(bent.bends != unbent.bends) / unbent.independent_targets
+    if not plain_score - bent_score > max(_LEAST_GAIN_OF_BENDS, by_chance):
+        return standing
+    if plain_score - bent_score > _LARGE_GAIN:
+        bent = bent.redrawn(layout, [group])
+    rival = rival._replace(trials=bent, best=scored(bent, layout, [group]), shared=group)
+    return standing if _predicts_better(standing, rival, rules) else rival
 
 
-def _predicts_better(rival: Standing, leader: Standing, rules: Rules) -> bool:
+def _predicts_better(plain: Standing, bent: Standing, rules: Rules) -> bool:
     """The likelihood can favour bends that crowd the runs where errors are small, and starve the rest."""
-    if not (leader.trials.runs.ordered and leader.neighbors >= rules.runs):
+    if not (plain.trials.runs.ordered and plain.neighbors >= rules.runs):
         return False
-    return refining.shortened(rival, rules.runs)[1] < _CLEARLY_LESS * refining.shortened(leader, rules.runs)[1]
+    return refining.shortened(plain, rules.runs)[1] < _CLEARLY_LESS * refining.shortened(bent, rules.runs)[1]
 
 
-CHARGE = [0.0]
+def _adjacent_kernels(group: Group, rules: Rules) -> list[Group]:
+    """A group with its own kernel and the two that are nearest in smoothness, unless the kernel is fixed."""
+    if rules.options.fixes_kernel:
+        return [group]
+    middle = min(max(kernels.NAMES.index(str(group.kernel)), 1), len(kernels.NAMES) - 2)
+    return [with_kernel(group, name) for name in kernels.NAMES[middle - 1 : middle + 2]]
 
 
 def race_layouts(standing: Standing, rules: Rules) -> Standing:
-    """Let groups of weights have their own scales, where that pays for their work and their parameters."""
+    """Let groups of weights have their own scales, where that pays for their work."""
     trials, shared = standing.trials, standing.best
     near = trials.neighbors(shared.layout, shared.groups, trials.least_neighbors, rough=True)
     errors = {"shared": shared.error}
     leaders = [] if rules.options.grouping not in ("auto", "shared") else [shared]
 
     def charged(candidate: Candidate) -> float:
-        groups = len(candidate.groups)
-        overfitting = CHARGE[0] * (groups > 1) * trials.runs.free.sum() / trials.independent_targets
-        return merit(candidate.error, groups ** (0.5 if rules.runs <= _FEW_RUNS else 1)) + overfitting
+        return merit(candidate.error, len(candidate.groups) ** (0.5 if rules.runs <= _FEW_RUNS else 1))
 
     for label, layout in _layouts(shared, rules, errors):
         groups = trials.fit(layout, spread(standing.shared, layout), 6, near, rough=True)[0]
@@ -205,11 +207,8 @@ def race_kernels_by_group(standing: Standing, rules: Rules) -> Standing:
     if len(groups) == 1 or rules.options.fixes_kernel or not worth_trying:
         return standing
     near = trials.neighbors(layout, groups, rough=True)
-    middle = min(max(kernels.NAMES.index(groups[0].kernel), 1), len(kernels.NAMES) - 2)
-    rounds = [
-        trials.fit(layout, [with_kernel(group, name) for group in groups], 6, near, rough=True)
-        for name in kernels.NAMES[middle - 1 : middle + 2]
-    ]
+    starts = zip(*(_adjacent_kernels(group, rules) for group in groups), strict=True)
+    rounds = [trials.fit(layout, list(rivals), 6, near, rough=True) for rivals in starts]
     winners = np.argmin([scores for _, scores in rounds], 0)
     return standing.with_groups([rounds[winner][0][place] for place, winner in enumerate(winners)])
 
@@ -223,17 +222,38 @@ def use_all_runs(standing: Standing, rules: Rules) -> Standing:
     return standing._replace(trials=trials.redrawn(layout, groups)).with_groups(groups)
 
 
+def charge_for_groups(standing: Standing, rules: Rules) -> Standing:
+    """Average many groups with the shared one, by as much as their parameters could explain their lead.
+
+    The runs that judged the groups also fitted them, which flatters each by about its parameters over the runs.
+    """
+    trials, best, options = standing.trials, standing.best, rules.options
+    is_free = options.grouping == "auto" and options.intervals == "calibrated" and not options.fixes_size
+    if len(best.groups) == 1 or not is_free or rules.runs > _FEW_RUNS or trials.runs.noise is not None:
+        return standing
+    shared = standing.beaten[0]
+    lead = 0.5 * math.log(shared.error / best.error)
+    charge = _CHARGE * trials.runs.free.sum() / trials.independent_targets
+    weight = float(charge / (charge + lead))
+    if weight < _LEAST_WEIGHT:
+        return standing
+    refined = refining.refine(standing._replace(best=shared), rules)
+    groups = refining.suit_ranges(refined, rules).best.groups
+    layout = best.layout.averaged_with(shared.layout, weight)
+    return standing._replace(best=Candidate(layout, laid_out(best.groups + groups, layout), best.error))
+
+
 STEPS: tuple[Step, ...] = (
     pilot,
     second_look,
-    try_bends,
     race_kernels,
-    confirm_bends,
+    try_bends,
     race_layouts,
     race_kernels_by_group,
     use_all_runs,
     refining.choose_neighbors,
     refining.refine,
     refining.suit_ranges,
+    charge_for_groups,
     refining.steady_clusters,
 )

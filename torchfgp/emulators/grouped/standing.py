@@ -66,7 +66,6 @@ class Standing(NamedTuple):
         neighbors: Runs that each query is conditioned on.
         shared: The best single group for all weights, from which other layouts and a later warm start begin.
         kernels: Shared groups with other kernels that came close to it.
-        unbent: The best shared group before the inputs were warped, and the bends until then.
         tried: Each layout's error.
         beaten: Layouts that led the race for a while.
         wants_neighbors: Whether the error was still falling at the most neighbours that were tried.
@@ -78,7 +77,6 @@ class Standing(NamedTuple):
     neighbors: int
     shared: Group
     kernels: tuple[Group, ...] = ()
-    unbent: tuple[Group, np.ndarray] | None = None
     tried: tuple[tuple[str, float], ...] = ()
     beaten: tuple[Candidate, ...] = ()
     wants_neighbors: bool = False
@@ -106,7 +104,13 @@ def merit(squared_error: float, cost: float) -> float:
 
 def spread(group: Group, layout: Layout) -> list[Group]:
     """A copy of one group for each of a layout's."""
-    return [dataclasses.replace(group, start=start, stop=stop) for start, stop in layout.ranges]
+    return laid_out([group] * len(layout.widths), layout)
+
+
+def laid_out(groups: list[Group], layout: Layout) -> list[Group]:
+    """The groups, each on its own weights of a layout."""
+    pairs = zip(groups, layout.ranges, strict=True)
+    return [dataclasses.replace(group, start=start, stop=stop) for group, (start, stop) in pairs]
 
 
 def with_kernel(group: Group, kernel: kernels.Kernel) -> Group:
