@@ -16,7 +16,10 @@ CHECK = """
 import pkgutil, sys
 from torchfgp.cli import main
 assert main(["compile", "--quiet"]) == 0
-print(*(name for name in sys.argv[1:] if not pkgutil.resolve_name(name).signatures))
+kernels = {name: pkgutil.resolve_name(name) for name in sys.argv[1:]}
+code = [kernel.py_func for kernel in kernels.values() if kernel.signatures]
+inner = {f"{caller.__module__}:{name}" for caller in code for name in caller.__code__.co_names}  # cached with it
+print(*(name for name, kernel in kernels.items() if not kernel.signatures and name not in inner))
 """
 
 

@@ -147,6 +147,9 @@ def test_two_bare_columns_are_read_only_if_the_first_must_be_the_times(emulator)
     save(header=False, shot=np.c_[TIMES / 2, SHOT], swapped=np.c_[SHOT, TIMES / 2])
     with pytest.warns(DataWarning, match="no header"):
         assert_shot(observations(emulator, "shot.csv"), TIMES / 2)
+    save(odd={"when": TIMES / 2, "reading": SHOT})
+    with pytest.warns(DataWarning, match="no header that says"):
+        assert_shot(observations(emulator, "odd.csv"), TIMES / 2)
     with pytest.raises(FileError, match="which column is which"):
         observations(emulator, "swapped.csv")
     assert_shot(observations(emulator, "swapped.csv --read observed.names=value,time"), TIMES / 2)
@@ -169,6 +172,7 @@ def test_several_files_are_laid_end_to_end(emulator):
         sd=Y[:1] * 0 + SD,
     )
     assert_shot(observations(emulator, "a.csv b.csv --sd sa.csv sb.csv"), sd=SD)
+    assert_shot(observations(emulator, "a.csv b.csv --sd 0.1 0.2"), sd=[0.1] * 2 + [0.2] * 4)
     both = observations(emulator, "row.csv row.csv --sd sd.csv sd.csv")
     np.testing.assert_allclose([both.y.numpy(), both.sd.numpy()], [[SHOT, SHOT], [SD, SD]])
 

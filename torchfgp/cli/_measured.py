@@ -30,10 +30,16 @@ class Grid(NamedTuple):
     shape: tuple[int, ...]
     names: list[str] | None
     coords: np.ndarray | None
+    words: Sequence[str] = ()  # the names of the emulator's axes and inputs, and of what it predicts
 
     @classmethod
-    def of(cls, outputs: Any) -> "Grid":
-        return cls(outputs.shape, outputs.names, None if outputs.coords is None else outputs.coords.cpu().numpy())
+    def of(cls, emulator: Any) -> "Grid":
+        outputs = emulator.outputs_
+        labels = outputs.all_labels
+        words = [*emulator.inputs_.labels, *(axis.name for axis in labels.axes), *filter(None, [labels.name])]
+        return cls(
+            outputs.shape, outputs.names, None if outputs.coords is None else outputs.coords.cpu().numpy(), words
+        )
 
     @property
     def size(self) -> int:
@@ -78,7 +84,7 @@ def _rises(column: np.ndarray) -> bool:
 
 
 def split_bare_trace(table: Table, grid: Grid) -> tuple[Table, np.ndarray]:
-    """The values and the points of a table without a header, if only its last column can hold the values."""
+    """The values and the points of a table without a telling header, if only its last column can hold the values."""
     assert grid.coords is not None
     points = table.values[:, :-1]
     last = table.values[:, -1]
@@ -87,12 +93,12 @@ def split_bare_trace(table: Table, grid: Grid) -> tuple[Table, np.ndarray]:
         is_clear = _rises(points[:, 0]) and not _rises(last)
     if not is_clear:
         raise FileError(
-            f"{table.source} has no header, and its numbers do not show which column is which; name them, as in "
+            f"{table.source} shows by neither its header nor its numbers which column is which; name them, as in "
             "observed.names=time,value, or give observed and coords a column each"
         )
     warn(
-        f"{table.source} has no header, so it is read as coordinates and then the measured value; name its columns "
-        "to be sure",
+        f"{table.source} has no header that says what it holds, so it is read as coordinates and then the measured "
+        "value; name its columns to be sure",
         DataWarning,
     )
     return table.select([-1]), points
@@ -125,6 +131,15 @@ def _value_column(table: Table) -> int | None:
     rest = set(range(flat(table).shape[1])) - set(point_columns(table))
     rest = rest - set(sd_columns(table)) or rest
     return rest.pop() if len(rest) == 1 else None
+
+
+def laid_out_like(sd: np.ndarray, observed: Table, source: str) -> Table:
+    """One sd, or a bare row or column of them, in the shape of a table's measured values."""
+    is_trace = len(observed) > 1 and _value_column(observed) is not None
+    shape = (len(observed), 1) if is_trace else observed.values.shape
+    if sd.size == 1:
+        sd = np.broadcast_to(sd.reshape(()), shape)
+    return Table(sd.reshape(shape) if sd.size == math.prod(shape) == max(shape) else sd, source=source)
 
 
 def _require_own_times(tables: Sequence[Table], grid: Grid) -> None:

@@ -9,6 +9,8 @@ import torch
 
 from torchfgp import _names
 from torchfgp.calibration import Observations
+from torchfgp.calibration.measured.headers import are_replicates
+from torchfgp.calibration.measured.sheets import find_header
 from torchfgp.cli import _data, _measured
 from torchfgp.cli._job import Job
 from torchfgp.cli._measured import Grid
@@ -17,7 +19,7 @@ from torchfgp.cli._sources import entries
 from torchfgp.emulators.base import has_ability
 from torchfgp.errors import FileError, InputError
 from torchfgp.io import Table
-from torchfgp.io._joins import same_points
+from torchfgp.io._joins import end_to_end, same_points
 from torchfgp.io._pairing import pair_rows
 from torchfgp.io._runs import equal_rows
 from torchfgp.io._table import flat, require_numbers, take_rows
@@ -87,13 +89,17 @@ def _shares_names(table: Table, grid: Grid) -> bool:
     return any(_names.matches(grid.names or (), table.names or ()))
 
 
+def _is_trace(table: Table, grid: Grid) -> bool:
+    """Whether a table has the shape of a row for each value, with its point and nothing else beside it."""
+    width = flat(table).shape[1]
+    return grid.coords is not None and grid.size != width == grid.coords.shape[1] + 1 < len(table)
+
+
 def _by_position(batch: Batch, grid: Grid) -> Observations:
     """From a table whose header, if it has one, at most names the emulator's outputs."""
     observed = require_numbers(batch.observed)
     coords = observed.coords if batch.coords is None and grid.coords is not None else batch.coords
-    width = flat(observed).shape[1]
-    is_trace = grid.coords is not None and grid.size != width == grid.coords.shape[1] + 1 < len(observed)
-    if coords is None and is_trace:
+    if coords is None and _is_trace(observed, grid):
         observed, coords = _measured.split_bare_trace(observed, grid)
     y = observed.values
     is_column = grid.size > 1 and y.shape[1:] == (1,) and len(y) == (grid.size if coords is None else len(coords))
@@ -109,7 +115,7 @@ def _by_position(batch: Batch, grid: Grid) -> Observations:
     if coords is None and observed.names is None and grid.size > 1 and flat(observed).shape[1] != grid.size:
         raise FileError(
             f"{observed.source} has {flat(observed).shape[1]} column(s), but the emulator has {grid.size} outputs; "
-            "give one row an experiment, or coords for measurements that are off the simulator's grid"
+            "give one row an experiment, or name its columns, as in observed.names=time,value,sd"
         )
     x = _as_x(_controls_for(batch, observed))
     return Observations(_data.as_frame(observed, ids=False), x, coords, sd, covariance=batch.covariance)
@@ -123,11 +129,17 @@ def _labels_matter(batch: Batch, grid: Grid) -> bool:
     if table.dims is not None:
         is_text_header = table.names is not None and table.coords is not None
         return not is_text_header or any(axis.unit for axis in table.axes.values())
+    if flat(table).shape[1] == 1 and any(_names.matches(grid.names or (), table.ids or ())):
+        return table.names is not None  # the rows name the outputs
     if not table.names or table.coords is not None or len(table.names) == 1:
         return False
     if _shares_names(table, grid) or _measured.point_columns(table) or _measured.sd_columns(table):
         return True
-    return len(table.names) != grid.size and len(table) > 1
+    if any(find_header(name, list(grid.words)) is not None for name in table.names):
+        return True
+    if len(table) == 1 or len(table.names) == grid.size:
+        return False
+    return are_replicates(table.names) or not _is_trace(table, grid)
 
 
 def _labelled_sd(sd: Table, observed: Table) -> Any:
@@ -188,39 +200,64 @@ def _split_controls(controls: list[Table], count: int) -> list[Table | None]:
     return [take_rows(joined, [min(row, len(joined) - 1)]) for row in range(count)]
 
 
-def _read_batches(job: Job, emulator: Any, settings: Settings, grid: Grid) -> list[Batch]:
-    words = _data.worded_inputs(emulator.inputs_)
+def _read_tables(job: Job, settings: Settings, key: str, grid: Grid, words: list[str]) -> list[Table]:
+    is_guessed = all("header" not in entry.options for entry in entries(job, settings[key], key))
+    tables = _data.read_each(job, settings[key], key, words)
+    return [_measured.with_header_of_times(table, grid, is_guessed) for table in tables]
 
-    def read(key: str) -> list[Table]:
-        is_guessed = all("header" not in entry.options for entry in entries(job, settings[key], key))
-        tables = _data.read_each(job, settings[key], key, words)
-        return [_measured.with_header_of_times(table, grid, is_guessed) for table in tables]
 
-    observed = read("observed")
+def _read_sds(job: Job, settings: Settings, observed: list[Table], grid: Grid) -> list[Any]:
+    """The noise: one entry for all the files of measurements, or a table for each."""
     given = settings["sd"]
-    are_numbers = given is None or is_number(given) or (isinstance(given, list) and is_number(given[0]))
-    sds = [given] if are_numbers else read("sd")
-    controls = (
-        _data.read_input_tables(job, settings["controls"], "controls", emulator.inputs_) if settings["controls"] else []
-    )
-    controls = [_data.require_complete(_with_input_ids(table, emulator)) for table in controls]
-    coords = _data.read_coords(job, settings["coords"]) if settings["coords"] else None
+    if given is None or is_number(given):
+        return [given]
+    if isinstance(given, list) and is_number(given[0]):
+        if len(given) != len(observed) or len(given) in (1, grid.size):
+            return [given]
+        return [_measured.laid_out_like(np.array(sd), own, "sd") for sd, own in zip(given, observed, strict=True)]
+    tables = _read_tables(job, settings, "sd", grid, [])
+    if len(tables) != len(observed) or len(tables) == 1:
+        return tables
+    return [
+        table if table.names or table.dims else _measured.laid_out_like(table.values, own, table.source)
+        for table, own in zip(tables, observed, strict=True)
+    ]
+
+
+def _read_covariances(job: Job, settings: Settings, observed: list[Table]) -> list[Any]:
     tables = _data.read_each(job, settings["covariance"], "covariance") if settings["covariance"] else []
     owners = observed if len(tables) == len(observed) else [None] * len(tables)
-    covariances = [_measured.as_covariance(table, own) for table, own in zip(tables, owners, strict=True)] or [None]
+    return [_measured.as_covariance(table, own) for table, own in zip(tables, owners, strict=True)] or [None]
+
+
+def _read_controls(job: Job, settings: Settings, emulator: Any) -> list[Table]:
+    if not settings["controls"]:
+        return []
+    tables = _data.read_input_tables(job, settings["controls"], "controls", emulator.inputs_)
+    return [_data.require_complete(_with_input_ids(table, emulator)) for table in tables]
+
+
+def _read_batches(job: Job, emulator: Any, settings: Settings, grid: Grid) -> list[Batch]:
+    observed = _read_tables(job, settings, "observed", grid, _data.worded_inputs(emulator.inputs_))
+    sds = _read_sds(job, settings, observed, grid)
+    covariances = _read_covariances(job, settings, observed)
+    controls = _read_controls(job, settings, emulator)
+    coords = _data.read_coords(job, settings["coords"]) if settings["coords"] else None
+    count = len(observed)
     target = grid if coords is None else Grid((len(coords),), None, coords)
     join = _measured.choose_join(observed, target, coords is not None)
+    if join is None and np.shape(covariances[0]) == (sum(map(len, observed)),) * 2:
+        join = end_to_end  # one covariance for them all makes them one experiment
     if join is None:
-        count = len(observed)
-        parts = (
+        each = (
             _split_controls(controls, count),
             _one_each(sds, count, "sd"),
             _one_each(covariances, count, "covariance"),
         )
-        return [Batch(own, x, coords, sd, matrix) for own, x, sd, matrix in zip(observed, *parts, strict=True)]
+        return [Batch(own, x, coords, sd, matrix) for own, x, sd, matrix in zip(observed, *each, strict=True)]
     joined = join(observed)
     if len(sds) > 1:
-        sds = [join(sds) if len(sds) == len(observed) else _data.join_columns(sds)]
+        sds = [join(sds) if len(sds) == count else _data.join_columns(sds)]
     if len(covariances) > 1:
         are_experiments = len(joined) == len(covariances) and len(covariances[0]) == flat(joined).shape[1]
         covariances = [np.stack(covariances) if are_experiments else scipy.linalg.block_diag(*covariances)]
@@ -268,7 +305,7 @@ def _merged(parts: list[Observations], grid: Grid) -> Observations | list[Observ
 def read_observations(job: Job, emulator: Any, settings: Settings) -> Observations | list[Observations]:
     """The measurements, with their controls, coordinates and noise; a list if their files do not make one table."""
     is_on_site = has_ability(emulator, "sites")
-    grid = Grid((), None, None) if is_on_site else Grid.of(emulator.outputs_)
+    grid = Grid((), None, None) if is_on_site else Grid.of(emulator)
     found = []
     for batch in _read_batches(job, emulator, settings, grid):
         if is_on_site:
