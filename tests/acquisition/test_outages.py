@@ -45,6 +45,7 @@ def test_an_outage_stops_the_loop_and_costs_no_budget(tmp_path, batch, initial, 
     with pytest.warns(ConvergenceWarning, match="retries them.*No space left"):
         campaign = quick(machine, **options)
     assert campaign.stopped == "outage" and len(machine.calls) == 10 + lost and len(campaign.emulator.runs_.x) == 10
+    assert len(campaign.failures) == lost and not len(campaign.emulator.runs_.failed_x)
 
     mended = Machine()
     campaign = quick(mended, **options | {"batch": 10})
@@ -133,3 +134,16 @@ def test_a_folder_of_the_first_format_resumes(tmp_path, monkeypatch):
         quick(machine, [(0, 0.5), (0, 1)], folder=tmp_path)
     campaign = quick(machine, budget=12, folder=tmp_path)
     assert campaign.x.tolist() == x[:7].tolist() + machine.calls and machine.calls[0] == x[7].tolist()
+
+
+def test_a_fitted_emulator_with_run_ids_takes_failures_too():
+    x = (
+        fgp.designs.from_ranges({"a": (0, 1), "b": (0, 1)}, 10)
+        .set_axis([f"r{run}" for run in range(10)])
+        .rename_axis("run")
+    )
+    emulator = fgp.Emulator(groups="shared", kernel="matern52").fit(x, np.sin(3 * x.to_numpy()))
+    with pytest.warns(DataWarning, match="2 run"):
+        campaign = quick(Machine(room=4), None, emulator=emulator, initial=None, budget=6, batch=3)
+    assert campaign.emulator.summary().failed_rows == [14, 15]
+    assert campaign.emulator.runs_.ids[9:] == ["r9", *(f"row {row}" for row in range(10, 16))]

@@ -88,6 +88,8 @@ def test_shares_still_sum_to_one():
     assert picks.min() >= 0 and (picks.amax(0) - picks.amin(0)).min() > 0.4
     held = fgp.suggest(emulator, n=3, bounds={0: 0.25}).x
     np.testing.assert_allclose(held[:, 1:3].sum(1), 0.75)
+    with pytest.warns(fgp.errors.DataWarning, match="bounds of x0 reach far beyond"):
+        fgp.suggest(emulator, bounds={0: (0, 5)})
     with pytest.raises(InputError, match="x0, x1, x2 depend on each other"):
         fgp.suggest(emulator, bounds={0: (0.7, 1), 1: (0.7, 1)})
 

@@ -18,6 +18,7 @@ _MOST_RUNS = 2048  # that tied inputs are drawn among
 _MIXED = 3  # runs that one draw mixes
 _NEIGHBORS_AN_INPUT = 4  # among how many nearest runs, for each tied input, those are chosen
 _MISSING_RUNS = 9.0  # that independent inputs would have put in an empty corner, beyond the log of the corners tried
+_MOST_PAIRED = 64  # inputs, of which every pair is tried
 _ROUNDING = 1e-9  # of an input's range
 
 
@@ -106,7 +107,7 @@ def cut_corners(design: Design) -> np.ndarray:
     """
     tied = np.zeros(design.x.shape[1], bool)
     real = np.flatnonzero(as_numpy(design.inputs.varying & ~design.inputs.discrete))
-    if design.kind != "scattered" or len(real) < 2:
+    if design.kind != "scattered" or not 2 <= len(real) <= _MOST_PAIRED:
         return tied
     runs = some_rows(design.x, _MOST_RUNS)
     unit = (runs - design.spacing.low) / design.spacing.span

@@ -12,7 +12,7 @@ SAME_RUN = 1e-6  # runs this close in the unit cube are one run, perhaps after a
 
 
 class KnownRuns(NamedTuple):
-    """Points of the unit cube, (n, c), (F, c) and (P, c)."""
+    """Points of the unit cube, (n, c), (F, c) and (P, c). A run that also succeeded does not count as failed."""
 
     finished: Tensor
     failed: Tensor
@@ -28,7 +28,8 @@ class KnownRuns(NamedTuple):
             failed = emulator.runs_.failed_x
             has_known_levels = (inputs.snap(failed) == failed) | ~inputs.categorical
             failed = failed[has_known_levels.all(1)]
-        return cls(*map(inputs.to_unit, (finished, failed, none if pending is None else pending.detach())))
+        finished, failed, pending = map(inputs.to_unit, (finished, failed, none if pending is None else pending))
+        return cls(finished, failed[is_new(failed, finished)], pending.detach())
 
     @property
     def all(self) -> Tensor:
@@ -36,9 +37,8 @@ class KnownRuns(NamedTuple):
 
     def unfinished(self, repeats: bool = False) -> Tensor:
         """The failed and pending runs (U, c). Only with `repeats` does a pending run count if it repeats another."""
-        once = self.failed if repeats else torch.cat([self.failed, self.pending])
-        once = once[is_new(once, self.finished)]
-        return torch.cat([once, self.pending]) if repeats else once
+        both = torch.cat([self.failed, self.pending])
+        return both if repeats or not len(self.pending) else both[is_new(both, self.finished)]
 
 
 def is_new(points: Tensor, runs: Tensor) -> Tensor:

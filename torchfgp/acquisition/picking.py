@@ -84,7 +84,7 @@ def pick_runs(emulator: Any, n: int, request: Request, seed: int, pending: Array
     repeats = request.allows_repeats(emulator)
 
     x, rows = _candidates(emulator, n, request, repeats, seed)
-    rows = rows[is_new(inputs.to_unit(x[rows]), _never_again(known, repeats))]
+    rows = rows[is_new(inputs.to_unit(x[rows]), known.failed if repeats else known.all)]
     needed = 1 if repeats else n
     if len(rows) < needed:
         raise InputError(
@@ -129,10 +129,6 @@ def integration_points(
     count = min(_MOST_POINTS, max(_POINTS, 2 ** math.ceil(math.log2(wanted))))
     points = inputs.to_unit(region.sample(count, seed, 0))
     return points if failures is None else points[failures.safest(points, 1)]
-
-
-def _never_again(known: KnownRuns, repeats: bool) -> Tensor:
-    return known.failed[is_new(known.failed, known.finished)] if repeats else known.all
 
 
 def _candidates(emulator: BaseEmulator, n: int, request: Request, repeats: bool, seed: int) -> tuple[Tensor, Tensor]:

@@ -13,18 +13,19 @@ from torch import Tensor
 from torchfgp._checks import as_numpy, as_tensor, generator
 from torchfgp._names import require_positions
 from torchfgp._ranges import BoundsLike, Range, read_ranges, spread
-from torchfgp._support import listing
+from torchfgp._support import listing, warn
 from torchfgp._types import ArrayLike
 from torchfgp.acquisition.dependence import Switches, Ties, cut_corners
 from torchfgp.emulators.base import BaseEmulator, has_ability
 from torchfgp.ensemble.design import design_of
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.tables import Keys, as_keys
-from torchfgp.errors import InputError
+from torchfgp.errors import DataWarning, InputError
 
 Feasible: TypeAlias = Callable[[np.ndarray], ArrayLike]
 _MOST_DRAWS = 2**20
 _MOST_TIED_DRAWS = 2**16
+_FAR_BEYOND = 0.5  # of an input's range in the ensemble
 _BLUR = 1e-3  # of an input's range, so that candidates around a single point differ
 
 
@@ -81,8 +82,18 @@ class Region:
         design = design_of(inputs, emulator.runs_)
         log |= design.logarithmic & as_numpy(space.low.sign() * space.high.sign() > 0)
         switches = Switches.find(design.x, space)
-        tied = (design.dependent | cut_corners(design)) & ~switches.columns
-        return cls(space, log, feasible, switches, Ties.of(design, tied) if tied.sum() > 1 else None)
+        # A user's own test says better where a limit lies than the runs do.
+        tied = (design.dependent | (feasible is None and cut_corners(design))) & ~switches.columns
+        if tied.sum() < 2:
+            return cls(space, log, feasible, switches)
+        reach = _FAR_BEYOND * (inputs.high - inputs.low)
+        if (beyond := tied & as_numpy((space.low < inputs.low - reach) | (space.high > inputs.high + reach))).any():
+            warn(
+                f"{design.named(tied)} depend on each other in the runs, so new runs stay among those although the "
+                f"bounds of {design.named(beyond)} reach far beyond them; give candidates to go there",
+                DataWarning,
+            )
+        return cls(space, log, feasible, switches, Ties.of(design, tied))
 
     def allowed(self, x: Tensor) -> Tensor:
         """Which of the runs (Q, d) are feasible."""
@@ -158,8 +169,8 @@ class Region:
         blur = _BLUR * (evened(space.high) - evened(space.low)) * draws.new_tensor(random.standard_normal(centre.shape))
         moved = centre + (one - other) / 2 + blur
         moved = torch.where(log, moved.exp() * space.low.sign(), moved)
-        x = torch.where(moving & ~space.categorical, moved, picked[0]).clamp(space.low, space.high)
-        x = as_numpy(space.snap(x))
+        moved = torch.where(moving & ~space.categorical, moved, picked[0])
+        x = as_numpy(space.snap(moved.clamp(space.low, space.high)))
         if self.switches is not None:
             self.switches.snap(x)
         if self.ties is not None:

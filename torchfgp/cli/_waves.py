@@ -98,7 +98,9 @@ class _Calibration:
             self._priors = self._priors_of_the_ranges(emulator) | (self._settings["priors"] or {})
         posterior = _calibrate.sample(self._job, emulator, self._settings | {"priors": self._priors})
         if not posterior.interrupted:
-            self._job.say(f"{emulator.summary().runs} runs: {posterior.verdicts.limit.headline}")
+            narrowing = max(posterior.verdicts.limit.narrowing.values(), default=1.0)
+            runs = emulator.summary().runs
+            self._job.say(f"{runs} runs: a perfect emulator would narrow the posterior up to {narrowing:,.1f} times")
         return posterior
 
     def _priors_of_the_ranges(self, emulator: Emulator) -> Settings:

@@ -12,12 +12,15 @@ from torchfgp._checks import as_numpy, as_tensor
 from torchfgp.acquisition.campaign.journal import Journal
 from torchfgp.acquisition.campaign.results import Layout, arranged, misfit, usual_layout
 from torchfgp.acquisition.campaign.running import RunTables
+from torchfgp.bases import PCA
 from torchfgp.emulators import Emulator
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.errors import InputError
 
 _REFIT_GROWTH = 0.2  # the share by which the ensemble grows between fits
 _NETWORK_GROWTH = 1.0  # and between the fits that may train a network
+# The default basis drops what is small beside the error everywhere, which is not small beside that among crowded runs.
+_WHOLE_BASIS = PCA(variance=1 - 1e-10)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +57,7 @@ class Learner:
     Attributes:
         emulator: The copy.
         history: As in `Campaign`.
+        excused: The rows of an outage. They say nothing of their inputs, so the emulator is not told of them.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Learner:
     ) -> None:
         self.emulator = emulator.clone()
         self.history: list[tuple[int, float]] = []
+        self.excused = range(0)
         self._inputs = inputs
         self._journal = journal
         self._coords = coords
@@ -85,6 +90,11 @@ class Learner:
     @property
     def has_network(self) -> bool:
         return is_fitted(self.emulator) and self.emulator.model_.learnt_mean is not None
+
+    def keep_whole_basis(self) -> None:
+        """Have later fits keep every component, unless the user chose a basis or the simulator proves noisy."""
+        if self.emulator.basis is None:
+            self.emulator.basis = _WHOLE_BASIS
 
     def absorb(self, *, last: bool = False, eager: bool = False) -> bool:
         """Give the emulator the runs that have ended. Returns whether it is now fitted to all of them.
@@ -171,6 +181,8 @@ class Learner:
             emulator.effort = effort
             if vars(emulator).get("runs_") is not before:
                 self._mark_failures()
+        if emulator.basis is _WHOLE_BASIS and emulator.summary().noise_sd:
+            emulator.basis = None  # its last components are only noise
         self._at_last_fit = len(self._journal.outcomes)
         if full:
             self._at_last_full_fit = len(emulator.runs_.x)
@@ -209,14 +221,17 @@ class Learner:
         """Tell the emulator of the failed runs, so that no suggestion goes back to them."""
         runs = self.emulator.runs_
         failures = self.failures()
-        own = sorted(self._journal.outcomes.keys() - self._inherited)
+        own = sorted(self._journal.outcomes.keys() - self._inherited - set(self.excused))
         failed_x = runs.x.new_tensor(self._journal.x[[row for row in own if row in failures]])
         failed_rows = [at for at, row in enumerate(own) if row in failures]
+        ids = None
         if self._given is not None:
             earlier = len(self._given.x) + len(self._given.failed_x)
             failed_x = torch.cat([self._given.failed_x, failed_x])
             failed_rows = self._given.failed_rows + [earlier + at for at in failed_rows]
-        self.emulator.runs_ = dataclasses.replace(runs, failed_x=failed_x, failed_rows=failed_rows)
+            if self._given.ids is not None:
+                ids = self._given.ids + [f"row {row}" for row in range(earlier, len(runs.x) + len(failed_rows))]
+        self.emulator.runs_ = dataclasses.replace(runs, failed_x=failed_x, failed_rows=failed_rows, ids=ids)
         self.emulator.summary_ = dataclasses.replace(self.emulator.summary_, failed_rows=failed_rows)
         self._seen = set(self._journal.outcomes)
 

@@ -115,6 +115,8 @@ def learn(
         if not len(journal.x) and (initial is not None or not is_fitted(emulator)):
             journal.plan(first_design(initial, region, budget, seed))
         learner = Learner(emulator, inputs, journal, coords, refit_every)
+        if waves is not None:
+            learner.keep_whole_basis()
         rounds = Rounds(journal, learner, runner, request, waves, budget, accuracy, batch, seed)
         try:
             rounds.resume(retry)

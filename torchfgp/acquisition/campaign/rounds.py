@@ -37,24 +37,27 @@ class Rounds:
         nothing_to_fit = len(ended) - len(failed) < 2 and not is_fitted(self.learner.emulator)
         if retry is False:
             self._accepted = max(ended, default=-1) + 1
-        self.learner.retry([] if retry is False else list(failed if retry or nothing_to_fit else outage(ended, failed)))
+            again = []
+        else:
+            again = list(failed if retry or nothing_to_fit else outage(ended, failed))
+        self.learner.retry(again)
 
     def run(self) -> str:
         """Go on until there is a reason to stop, and return it."""
         with progress("running the simulator", self.budget) as bar:
             bar.update(len(self.journal.outcomes))
             while True:
-                is_out = self._make_waiting(bar)
-                count = min(self.batch, self.budget - len(self.journal.outcomes))
-                if is_out:
+                if lost := self._make_waiting(bar):
+                    self.learner.excused = lost
                     self.learner.absorb()
                     return "outage"
+                count = min(self.batch, self.budget - len(self.journal.outcomes))
                 if reason := self._reason_to_stop(last=count <= 0):
                     return reason
                 self._plan(count)
 
-    def _make_waiting(self, bar: Any) -> bool:
-        """Make the planned runs that the budget allows, and return whether an outage cut them short or ended them."""
+    def _make_waiting(self, bar: Any) -> range:
+        """Make the planned runs that the budget allows, and return the rows of any outage that ended them."""
         ended = self.journal.outcomes
         rows = self.journal.waiting[: max(0, self.budget - len(ended))]
         failed = {row for row, outcome in ended.items() if outcome.failure}
@@ -64,12 +67,12 @@ class Rounds:
                     bar.update()
                     if row in ended and ended[row].failure:
                         failed.add(row)
-                        if outage(ended, failed, at_least=self.batch, since=self._accepted):
-                            return True
+                        if lost := outage(ended, failed, at_least=self.batch, since=self._accepted):
+                            return lost
         finally:
             self._tabulate()
         # Only now can outputs of the wrong shape, as from a file that was cut short, be told from the right ones.
-        return bool(rows and outage(ended, self.learner.failures(), at_least=self.batch, since=self._accepted))
+        return outage(ended, self.learner.failures(), at_least=self.batch, since=self._accepted) if rows else range(0)
 
     def _tabulate(self) -> None:
         simulator = self.runner.simulator
