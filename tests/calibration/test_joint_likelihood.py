@@ -26,13 +26,13 @@ def random_errors(experiment, noise, rng, own=2):
     correlation = np.exp(-np.abs(CONTROLS - CONTROLS.T))
     white = 0.01 * rng.random(count)
     parts = 0.3 * rng.normal(size=(3, count)), correlation, white, 0.2 * rng.normal(size=(own, count))
-    return ErrorModel(*parts, white / 2, white, np.square(noise))
+    return ErrorModel(*parts, white / 2, 0.2 * rng.normal(size=(1, count)), white, np.square(noise))
 
 
 def dense_errors(errors, experiment):
     shared = errors.shared.T @ errors.shared * errors.correlation[np.ix_(experiment, experiment)]
     own = errors.own.T @ errors.own * (experiment[:, None] == experiment)
-    return shared + own + np.diag(errors.white + errors.own_white)
+    return shared + own + errors.common.T @ errors.common + np.diag(errors.white + errors.own_white)
 
 
 def with_errors(emulator, observed, errors, discrepancy=None, **choices):
@@ -156,7 +156,9 @@ def test_student_noise_finds_the_likeliest_emulator_error_whatever_the_outlier(l
     rng = np.random.default_rng(0)
     emulator = linear((3, 40))
     shared = rng.normal(size=(4, 40))
-    errors = ErrorModel(shared, np.ones((1, 1)), np.zeros(40), shared[:0], np.zeros(40), np.zeros(40), np.zeros(0))
+    errors = ErrorModel(
+        shared, np.ones((1, 1)), np.zeros(40), shared[:0], np.zeros(40), shared[:0], np.zeros(40), np.zeros(0)
+    )
     truth = rng.normal(size=4)
     residual = truth @ shared + rng.normal(0, 0.05, 40) + outlier * (np.arange(40) == 7)
     observed = fgp.Observations(normal(emulator, [0.5, 0.4])[0][None] + residual, [[0.5]], sd=0.05)

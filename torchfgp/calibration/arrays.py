@@ -49,9 +49,6 @@ def lower_factor(matrix: Array) -> Array:
     return torch.where(failed[..., None, None] > 0, torch.nan, factor)
 
 
-cholesky = lower_factor
-
-
 def whiten(matrix: Array, rows: Array) -> tuple[Array, Array]:
     """With `matrix = L L'` (..., n, n), return `rows L'^-1` (..., c, n) and the log-determinants (...)."""
     size, count = matrix.shape[-1], rows.shape[-2]

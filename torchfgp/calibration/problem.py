@@ -43,6 +43,7 @@ from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Target
 
 _LARGEST_CHUNK = 256  # proposals; fixed, so that results do not depend on the executor
+_MOST_PILOTS = 4
 _MASS_OUTSIDE = 0.02
 _SLOPE_STEP = 0.01  # of a parameter's range; wide enough to span a local GP's jumps
 
@@ -120,15 +121,22 @@ class Problem:
 
     def _estimate_errors(self) -> None:
         """Give each joint term its emulator's error, as it is where a pilot finds the posterior to lie."""
-        joint = [index for index, term in enumerate(self._terms) if isinstance(term, JointTerm)]
-        errors = [None] * len(self._terms)
+        terms = self._terms
+        joint = [index for index, term in enumerate(terms) if isinstance(term, JointTerm)]
+        if not joint:
+            return
         for index in joint:
-            self._terms[index] = self._terms[index].over_prior()
-        if joint:
+            terms[index] = terms[index].over_prior()
+        for _ in range(_MOST_PILOTS):  # where runs crowd the posterior, each pilot finds a smaller error
             arguments = self._arguments(self._prior.constrain(pilot_draws(self.target())))
+            before = list(terms)
+            for index in joint:
+                terms[index] = terms[index].near(*arguments[index])
+            if not any(terms[index].differs_from(before[index]) for index in joint):
+                break
         for index in joint:
-            self._terms[index] = self._terms[index].near(*arguments[index])
-            errors[index] = self._terms[index].errors
+            terms[index] = terms[index].tested(arguments[index][0])
+        errors = [term.errors if index in joint else None for index, term in enumerate(terms)]
         self._plan = dataclasses.replace(self._plan, errors=errors)
 
     @property

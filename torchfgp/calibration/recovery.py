@@ -123,7 +123,7 @@ def self_test(
     # The measurements have said how large the noise is. From here on the truth may be anywhere in the prior.
     term: JointTerm = problem._terms[0]
     noise_sd = np.sqrt(term.errors.noise)
-    problem._terms[0] = term = term.near(term.setup.probes, noise_sd[None])
+    problem._terms[0] = term = term.near(term.setup.probes, noise_sd[None]).tested(term.setup.probes)
     stand_ins = term.stand_ins()
     if stand_ins is None or term.errors.widening is None:
         raise InputError("a self-test needs a parameter that is not categorical, and at least a dozen different runs")

@@ -24,6 +24,7 @@ from torchfgp.errors import InputError
 MOST_JOINT = 768  # coordinates that are correlated between experiments, with one noise level
 MOST_JOINT_BY_PROPOSAL = 192  # and with several
 NEGLIGIBLE = 1e-3  # an error variance below this share of the noise's is left out
+_LEADING = 0.05  # of the largest component of a simulator's noise; those above it follow the noise's level
 _ROUNDING = 1e-10  # white variance, as a share of the error's, below which rounding would swamp the density
 
 
@@ -126,7 +127,7 @@ class JointCovariance:
     def __init__(
         self, experiments: list[Experiment], errors: ErrorModel, least: np.ndarray, shapes: np.ndarray | None = None
     ) -> None:
-        white = errors.white + errors.own_white + least + _ROUNDING * (errors.shared**2).sum(0)
+        white = errors.white + errors.own_white + least + _ROUNDING * errors.correlated_variance
         self.scaled = _Scaling(experiments, white, errors.noise)
         level = self.scaled.level
         floor = self.scaled.floor
@@ -134,24 +135,28 @@ class JointCovariance:
         experiment = np.repeat(np.arange(len(experiments)), [len(one.values) for one in experiments])
         piece = np.unique(experiment * len(floor) + level, return_inverse=True)[1]
         reinforcement = np.linalg.eigvalsh(errors.correlation)[-1]
-        rows = self.scaled(np.vstack([errors.shared, errors.own]))
+        rows = self.scaled(np.vstack([errors.shared, errors.own, errors.common]))
         frames = _frames(rows, piece, NEGLIGIBLE * typical / reinforcement)
 
-        shared, own = np.split(frames.loadings, [len(errors.shared)], axis=1)
-        bound = reinforcement * (shared**2).sum(1) + (own**2).sum(1)
+        shared, own, common = np.split(frames.loadings, np.cumsum([len(errors.shared), len(errors.own)]), axis=1)
+        bound = reinforcement * ((shared**2).sum(1) + (common**2).sum(1)) + (own**2).sum(1)
         order = np.argsort(-bound / typical[frames.first], kind="stable")[: np.count_nonzero(bound)]
         self.one_level = bool((level == level[0]).all())
         joint, apart = np.split(order, [MOST_JOINT if self.one_level else MOST_JOINT_BY_PROPOSAL])
         owner = experiment[frames.first[joint]]
         matrix = (shared[joint] @ shared[joint].T) * errors.correlation[np.ix_(owner, owner)]
-        matrix += (own[joint] @ own[joint].T) * (owner[:, None] == owner)
+        matrix += (own[joint] @ own[joint].T) * (owner[:, None] == owner) + common[joint] @ common[joint].T
         self.strength = float(((frames.loadings**2).sum(1) / typical[frames.first]).sum())
 
+        # Minor components of a simulator's noise need not follow its level, and being many they would decide it.
+        noisiness = (own**2).sum(1)[order] / typical[frames.first[order]]
+        follows = 1.0 * (noisiness >= _LEADING * noisiness.max(initial=0))
         rotation = None
         variances = bound[apart]
         if self.one_level:
             values, rotation = np.linalg.eigh(matrix)
             variances = np.append(values.clip(0), variances)
+            follows[: len(joint)] = follows[: len(joint)] @ rotation**2
         self.count = len(order)
         self._joint = len(joint)
         self._in_order = np.array_equal(frames.members.ravel(), np.arange(len(level)))
@@ -164,6 +169,7 @@ class JointCovariance:
             matrix=None if self.one_level else matrix,
             identity=np.eye(0 if self.one_level else len(joint)),
             variances=variances,
+            follows=follows[None],
             level=level,
             coordinate_level=level[frames.first[order]],
             in_level=1.0 * (level[:, None] == np.arange(len(floor))),
@@ -217,7 +223,7 @@ class JointCovariance:
         return namespace(turned).concatenate([turned, coordinates[:, self._joint :]], 1)
 
     def at(self, noise: Array, gain: Array | float = 1.0) -> "Factored":
-        """The covariance with (Q, B) inferred noise variances, and its correlated parts multiplied by (Q, 1) `gain`."""
+        """The covariance with (Q, B) inferred noise variances, and the simulator's noise multiplied by (Q, 1) `gain`."""
         return Factored(self, noise, gain)
 
 
@@ -237,16 +243,26 @@ class Factored:
         one_column = covariance.one_level and covariance.count
         self._white = self.levels[:, c.coordinate_level[:1] if one_column else c.coordinate_level]
         white = self._white if covariance.one_level else self._white[:, self._dense :]
-        self._ratio = gain * c.variances / white
+        gain = 1 + (gain - 1) * c.follows
+        self._ratio = gain[:, self._dense :] * c.variances / white
         self._shrink = self._ratio / (white * (1 + self._ratio))  # what the error takes off a coordinate's precision
         if self._dense:
-            errors = c.matrix * (gain if isinstance(gain, float) else gain[:, :, None])
+            root = gain[:, : self._dense] ** 0.5
+            errors = c.matrix * root[:, :, None] * root[:, None]
             self._matrix = errors + self._white[:, : self._dense, None] * c.identity
 
     @property
     def white_sd(self) -> Array:
         """(Q or 1, N) each scaled value's white standard deviation."""
         return self._xp.sqrt(self.levels)[:, self._c.level]
+
+    @property
+    def freedom(self) -> float:
+        """In how many directions the errors outweigh the white noise, at the first proposal."""
+        total = (self._ratio / (1 + self._ratio))[0].sum()
+        if self._dense:
+            total = total + self._dense_shrink[0].diagonal() @ self._white[0, : self._dense]
+        return float(total)
 
     def log_density(self, values: Array) -> Array:
         """(Q,) normal log-densities, on the scale of the measurements."""

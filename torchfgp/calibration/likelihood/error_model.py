@@ -15,7 +15,8 @@ from torchfgp.errors import InputError
 class ErrorModel:
     """Values i and j, of experiments a and b, have the covariance
 
-        correlation[a, b] * shared[:, i] @ shared[:, j] + (a == b) * own[:, i] @ own[:, j] + (i == j) * (both whites).
+        correlation[a, b] * shared[:, i] @ shared[:, j] + common[:, i] @ common[:, j] + (i == j) * white[i]
+        + (a == b) * own[:, i] @ own[:, j] + (i == j) * own_white[i].
 
     Attributes:
         shared: (K, N) the emulator's error, which experiments have in common.
@@ -23,6 +24,7 @@ class ErrorModel:
         white: (N,) the variance of the rest of that error.
         own: (J, N) a stochastic simulator's noise, which each experiment draws anew.
         own_white: (N,) the variance of the rest of that noise.
+        common: (L, N) the emulator's variation along ridges, which counts as its error; see `ridges`.
         claimed: (N,) the variance that the emulator itself stated where this was estimated.
         noise: (B,) the inferred noise variances there, beside which small errors are neglected.
         noise_level: The simulator's noise there, if that varies with the inputs; `shared` and `own` follow it.
@@ -34,15 +36,23 @@ class ErrorModel:
     white: np.ndarray
     own: np.ndarray
     own_white: np.ndarray
+    common: np.ndarray
     claimed: np.ndarray
     noise: np.ndarray
     noise_level: float | None = None
     widening: Widening | None = None
 
     def __post_init__(self) -> None:
-        lengths = {part.shape[-1] for part in (self.shared, self.white, self.own, self.own_white, self.claimed)}
+        lengths = {
+            part.shape[-1] for part in (self.shared, self.white, self.own, self.own_white, self.common, self.claimed)
+        }
         if len(lengths) > 1:
             raise InputError("every part of an ErrorModel must have one column for each measured value")
+
+    @property
+    def correlated_variance(self) -> np.ndarray:
+        """(N,) of the emulator's error, without its white part."""
+        return (self.shared**2).sum(0) + (self.common**2).sum(0)
 
     def widened(self, widening: Widening) -> "ErrorModel":
         """The same with the self-test's factor on its correlated parts."""
@@ -51,4 +61,6 @@ class ErrorModel:
 
     def perfect(self) -> "ErrorModel":
         """What would be left with an emulator that made no error."""
-        return dataclasses.replace(self, shared=self.shared[:0], white=np.zeros_like(self.white))
+        return dataclasses.replace(
+            self, shared=self.shared[:0], common=self.common[:0], white=np.zeros_like(self.white)
+        )

@@ -102,6 +102,7 @@ class ErrorLibrary:
 
     Attributes:
         scale: (U,) the unit of each point, in which errors are compared: its typical error and noise.
+        importance: (R,) each weight's typical share of the error, in those units.
     """
 
     def __init__(self, response: Response, probes: np.ndarray, runs: HeldOut | None) -> None:
@@ -115,8 +116,8 @@ class ErrorLibrary:
         variance = variance if runs is None else (variance + (runs.errors**2).mean(0)) / 2
         self.scale = np.sqrt(variance + self._noise_guess(variance) + _TINY)
         self._rows = response.rows / self.scale
-        self._importance = self._typical * (self._rows**2).sum(1)
-        self._metric = response.relevance(self._importance)
+        self.importance = self._typical * (self._rows**2).sum(1)
+        self._metric = response.relevance(self.importance)
         self._errors = np.zeros((0, len(self.scale)))
         self._places = np.zeros((0, len(self._metric)))
         self._typical_size = self._size(claim).mean()
@@ -237,7 +238,7 @@ class ErrorLibrary:
         found = self.covariances(x, claim, latent)
         correlation = np.eye(len(response.sites))
         if joint and len(correlation) > 1:
-            correlation = (1 - _UNSHARED) * response.site_correlation(theta, self._importance) + _UNSHARED * correlation
+            correlation = (1 - _UNSHARED) * response.site_correlation(theta, self.importance) + _UNSHARED * correlation
         own = of_runs and self.noisy
         level = response.noise_level(theta) if own else None
         return ErrorModel(
@@ -246,6 +247,7 @@ class ErrorLibrary:
             white=found.white[response.site, response.place] + self._between_outputs[response.place],
             own=self._loadings(found.own, found.frame) if own else np.zeros((0, len(response.site))),
             own_white=found.own_white[response.site, response.place] * own,
+            common=np.zeros((0, len(response.site))),
             claimed=response.variances(claim).mean(0),
             noise=noise,
             noise_level=None if level is None else float(level.mean()),

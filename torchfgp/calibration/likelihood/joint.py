@@ -15,12 +15,14 @@ from torchfgp.calibration.likelihood.gaussian import Solved
 from torchfgp.calibration.likelihood.held_out import ErrorLibrary, hold_out
 from torchfgp.calibration.likelihood.measured import MeasuredTerm
 from torchfgp.calibration.likelihood.measurements import joined
+from torchfgp.calibration.likelihood.ridges import Ridges
 from torchfgp.calibration.likelihood.term import Setup, Widening
 from torchfgp.calibration.likelihood.widening import StandIns, normal_prior
 from torchfgp.errors import InputError
 
 _NEGLIGIBLE = 0.05  # the error's variance over the noise's, summed over all directions, that needs no self-test
 _FIRST_NOISE = 1e-3  # an inferred noise's sd before the pilot, over the ensemble's
+_SAME_SIZE = 3.0  # a ratio of variances within which another pilot would end at much the same place
 _UNDERSTATED = 9.0  # the stated variance at the posterior, over that which the likelihood has
 
 
@@ -47,7 +49,7 @@ class JointTerm(MeasuredTerm):
         term.size = self.response.size + term.covariance.size + (self.bias.size if self.bias else 0)
         if self.setup.noise is not None:
             squares = term.covariance.scaled(np.ones((1, len(self.spread)))) ** 2
-            errors_variance = squares * ((errors.shared**2).sum(0) + (errors.own**2).sum(0))
+            errors_variance = squares * (errors.correlated_variance + (errors.own**2).sum(0))
             functions = squares * (self.functions**2).sum(0)[self.response.point]
             term._constants = Constants(measured=self.response.measured, errors=errors_variance, functions=functions)
         return term
@@ -65,17 +67,34 @@ class JointTerm(MeasuredTerm):
         return self._estimated(self.setup.probes, (_FIRST_NOISE * self.scales[:-1]) ** 2)
 
     def near(self, theta: np.ndarray, nuisance: np.ndarray) -> Self:
-        """The term with the emulator's error as it is at (Q, T) and (Q, K) draws, widened as the self-test demands."""
-        term = self._estimated(theta, np.median(nuisance[:, : len(self.data.blocks)], axis=0) ** 2)
-        if term.covariance.strength < _NEGLIGIBLE:
-            term.errors = dataclasses.replace(term.errors, widening=Widening())
-        elif (stand_ins := term.stand_ins()) is not None:
-            widening = stand_ins.widening(margin=not self.library.noisy)
-            errors = term.errors.widened(widening)
-            if widening.factor > 1:
-                return term.with_errors(errors)
-            term.errors = errors
-        return term
+        """The term with the emulator's error as it is at (Q, T) and (Q, K) draws."""
+        return self._estimated(theta, np.median(nuisance[:, : len(self.data.blocks)], axis=0) ** 2)
+
+    def differs_from(self, other: "JointTerm") -> bool:
+        """Whether another term's error is of so different a size that its pilot says little of this posterior."""
+        noise = self._noise_variance
+        ratio = np.mean((noise + self.errors.claimed) / (noise + other.errors.claimed))
+        return not 1 / _SAME_SIZE < ratio < _SAME_SIZE
+
+    def tested(self, theta: np.ndarray) -> Self:
+        """The term with its error widened as far as held-out runs demand, given the (Q, T) draws that it is for."""
+        errors = self.errors
+        if self.covariance.strength < _NEGLIGIBLE and (errors.white < _NEGLIGIBLE * self._noise_variance).all():
+            term = copy.copy(self)
+            term.errors = dataclasses.replace(errors, widening=Widening())
+            return term
+        if self.library.runs is None:
+            return self
+        common = Ridges(self.library, self.covariance, errors.noise, theta, self.setup.probes).errors()
+        if (stand_ins := self.stand_ins()) is not None:
+            errors = errors.widened(stand_ins.widening(margin=not self.library.noisy))
+        return self.with_errors(dataclasses.replace(errors, common=common))
+
+    @property
+    def _noise_variance(self) -> np.ndarray:
+        """(N,) of the measurement noise, known or as the pilot inferred it."""
+        inferred = np.append(self.errors.noise, 0.0)[joined(self.data.experiments, "block")]
+        return joined(self.data.experiments, "variance") + inferred + 1e-300
 
     def stand_ins(self) -> StandIns | None:
         """Held-out runs as measurements; None without such runs, or without a parameter that has a slope."""
@@ -83,8 +102,7 @@ class JointTerm(MeasuredTerm):
         prior = normal_prior(response.inputs, response.columns, self.setup.probes)
         if self.library.runs is None or not prior.columns:
             return None
-        inferred = np.append(self.errors.noise, 0.0)[joined(self.data.experiments, "block")]
-        precision = 1 / (joined(self.data.experiments, "variance") + inferred + 1e-300)
+        precision = 1 / self._noise_variance
         # Noise of the simulator does not average out in one run as it does over the experiments, so neither does this.
         counts = np.bincount(response.place) if self.library.noisy else 1
         return StandIns(self.library, prior, counts / np.bincount(response.place, precision))
@@ -94,10 +112,9 @@ class JointTerm(MeasuredTerm):
 
     def understates_error(self, theta: np.ndarray) -> bool:
         """Whether the emulator is far less sure at (Q, T) draws of the posterior than where the pilot ended."""
-        inferred = np.append(self.errors.noise, 0.0)[joined(self.data.experiments, "block")]
-        noise = joined(self.data.experiments, "variance") + inferred
+        noise = self._noise_variance
         stated = self.response.moments(theta)[1] / self._gain(self.errors, theta)
-        return bool(np.mean((noise + stated) / (noise + self.errors.claimed + 1e-300)) > _UNDERSTATED)
+        return bool(np.mean((noise + stated) / (noise + self.errors.claimed)) > _UNDERSTATED)
 
     def _factored(self, theta: Array, nuisance: Array) -> tuple[Factored, Array]:
         """The covariance at the proposals, and their (Q, N) scaled residuals."""

@@ -161,7 +161,7 @@ class MeasuredTerm(ABC):
         inferred = np.c_[nuisance[:, :blocks] ** 2, np.zeros(len(theta))][:, joined(self.data.experiments, "block")]
         simulator = gain * (errors.own**2).sum(0) + errors.own_white
         noise = joined(self.data.experiments, "variance") + inferred + simulator
-        emulator = gain * (errors.shared**2).sum(0) + errors.white
+        emulator = gain * errors.correlated_variance + errors.white
         amplitude = nuisance[:, blocks, None] ** 2 if isinstance(self.bias, IntegratedBias) else 0 * gain
         return [noise, emulator, amplitude * (self.functions**2).sum(0)[self.response.point]]
 

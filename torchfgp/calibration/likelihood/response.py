@@ -25,6 +25,7 @@ from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import ExtrapolationWarning, InputError
 
 FARTHEST = 1e4  # from the unit cube; the emulator is flat long before
+_JOINT_QUERIES = 256  # sites times draws, over which the correlation between sites is averaged
 _SLOPE_STEP = 0.01  # of the emulator's cube; wide enough to span a local GP's jumps
 
 
@@ -135,34 +136,50 @@ class Response(ABC):
             raise InputError("x has columns, but the emulator has no control inputs; leave x out")
         return as_numpy(self.inputs.read_columns(x, self.controls))
 
+    def steps(self, x: np.ndarray, columns: list[int]) -> np.ndarray:
+        """(M, P) steps in P inputs from (M, d) inputs that are alike in the emulator's cube; 1 for a whole number."""
+        nudges = 1e-6 * as_numpy(self.inputs.high - self.inputs.low) * self._identity[columns]
+        lengths = np.abs(self.unit(x[:, None] + nudges) - self.unit(x)[:, None]).sum(2).clip(1e-7)
+        return np.where(np.array(self.inputs.integer)[columns], 1.0, _SLOPE_STEP * nudges.sum(1) / lengths)
+
     def slopes(self, x: np.ndarray, columns: list[int]) -> np.ndarray:
         """(M, P, U) derivatives of the means by P inputs at (M, d) inputs, as secants within the ensemble's box."""
-        low, high = as_numpy(self.inputs.low), as_numpy(self.inputs.high)
-        slopes = []
-        for column in columns:
-            nudge = 1e-6 * (high - low) * self._identity[column]
-            step = _SLOPE_STEP * nudge / np.abs(self.unit(x + nudge) - self.unit(x)).sum(1)[:, None].clip(1e-7)
-            step = self._identity[column] if self.inputs.integer[column] else step
-            above = np.minimum(x + step, np.maximum(x, high))
-            below = np.maximum(x - step, np.minimum(x, low))
-            slopes.append((self.at(above) - self.at(below)) / (above - below)[:, column, None])
-        return np.nan_to_num(np.stack(slopes, 1)) if slopes else np.zeros((len(x), 0, len(self.points)))
+        steps = self.steps(x, columns)[..., None] * self._identity[columns]
+        x = x[:, None]
+        above = np.minimum(x + steps, np.maximum(x, as_numpy(self.inputs.high)))
+        below = np.maximum(x - steps, np.minimum(x, as_numpy(self.inputs.low)))
+        change = self.at(above.reshape(-1, x.shape[2])) - self.at(below.reshape(-1, x.shape[2]))
+        return np.nan_to_num(change.reshape(*steps.shape[:2], -1) / (above - below).sum(2, keepdims=True))
 
     def relevance(self, importance: np.ndarray) -> np.ndarray:
         """(c,) how much distance along each column of the cube matters, given each weight's (R,) share of the error."""
         return as_numpy(self.inputs.varying_columns) * 1.0
 
-    def site_correlation(self, theta: np.ndarray, importance: np.ndarray) -> np.ndarray:
-        """(S, S) the correlation of the emulator's error between the sites, near (Q, T) inputs.
+    def error_covariance(self, x: np.ndarray, importance: np.ndarray, nugget: bool = True) -> np.ndarray:
+        """(E, E) the covariance of the emulator's error, up to a factor, within each of B sets (B, E, d) on average.
 
-        Where the emulator does not say, errors are taken to last for as far as the nearest run.
+        Where the emulator does not say, errors are taken to last for as far as the nearest run, and without runs to
+        be independent.
+
+        Args:
+            x: The sets of inputs.
+            importance: (R,) each weight's share of the error.
+            nugget: Whether to count the error that has no slope.
         """
         if not has_ability(self.emulator, "ensemble"):
-            return np.eye(len(self.sites))
-        unit = self.unit(self.inputs_at(theta))
+            return np.eye(x.shape[1])
+        unit = self.unit(x)
         runs = KDTree(self.unit(as_numpy(self.emulator.runs_.x)))
         reach = np.median(runs.query(unit.reshape(-1, unit.shape[2]))[0]) + 1e-12
         return np.exp(-0.5 * cdist(unit[0], unit[0], "sqeuclidean") / reach**2)
+
+    def site_correlation(self, theta: np.ndarray, importance: np.ndarray) -> np.ndarray:
+        """(S, S) the correlation of the emulator's error between the sites, near (Q, T) inputs."""
+        x = self.inputs_at(theta[: max(2, _JOINT_QUERIES // len(self.sites))])
+        values, vectors = np.linalg.eigh(self.error_covariance(x, importance))
+        root = vectors * np.sqrt(values.clip(1e-12 * values[-1]))
+        root /= np.linalg.norm(root, axis=1, keepdims=True)
+        return root @ root.T
 
     @property
     def optimism(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchfgp._checks import as_numpy, generator
+from torchfgp._checks import as_numpy
 from torchfgp.calibration.arrays import Array, Constants, tensor
 from torchfgp.calibration.likelihood.response import Claim, Response
 from torchfgp.calibration.likelihood.term import Setup
@@ -15,15 +15,16 @@ from torchfgp.calibration.prediction import BasisPart, Part, PointPart
 from torchfgp.emulators.adapter import Adapter
 from torchfgp.emulators.base import has_ability
 from torchfgp.emulators.bayesian.emulator import MixtureModel
+from torchfgp.emulators.evidence import RunFold, run_folds
 from torchfgp.emulators.held_out import held_out
+from torchfgp.ensemble.design import design_of
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.errors import TorchfgpWarning, UnsupportedError
 
 _FOLDS = 6  # for emulators that do not hold runs out themselves
 _LEAST_RUNS = 12
 _MOST_SMOOTH_RUNS = 2000
-_JOINT_QUERIES = 256  # sites times draws, over which the correlation between sites is averaged
-_JOINT_RUNS = 400  # around the sites, that stand for a local GP in that correlation
+_JOINT_RUNS = 400  # around a set of inputs, that stand for a local GP in their joint covariance
 _MEANS_ROUNDING = 0.01  # of the GP's variance; with more, its means are solved the slow way
 _MOST_NAMED_POINTS = 64  # up to this many, each point of a model without runs has one error for all replicates
 
@@ -35,14 +36,13 @@ def build_response(setup: Setup) -> Response:
     return BasisResponse(setup) if has_ability(setup.emulator, "weights") else PredictResponse(setup)
 
 
-def _random_folds(emulator: Any, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each fold, its distinct runs and their rows of `runs_.y`. Repeats of a run are held out together."""
-    site = as_numpy(emulator.runs_.site[emulator.runs_.kept])
-    distinct = generator(0, 48).permutation(np.unique(site))
-    if len(distinct) < _LEAST_RUNS:
+def _run_folds(emulator: Any, count: int) -> list[RunFold]:
+    """Folds of about `count` runs in all, held out as the design demands; none unless all runs are remembered."""
+    runs = emulator.runs_
+    site = as_numpy(runs.site)
+    if not runs.whole or site.max() + 1 < _LEAST_RUNS:
         return []
-    folds = min(_FOLDS, -(-_FOLDS * count // len(distinct)))
-    return [(held, np.flatnonzero(np.isin(site, held))) for held in np.array_split(distinct[:count], folds)]
+    return run_folds(design_of(emulator.inputs_, runs), site, _FOLDS, count, seed=0)
 
 
 class BasisResponse(Response):
@@ -119,8 +119,8 @@ class BasisResponse(Response):
         if not isinstance(self.model, MixtureModel):
             return []
         folds = []
-        for held, rows in _random_folds(self.emulator, count):
-            members = self.model.members.restricted(np.setdiff1d(np.arange(len(self.model.x)), held))
+        for fitted, rows in _run_folds(self.emulator, count):
+            members = self.model.members.restricted(np.unique(as_numpy(self.emulator.runs_.site)[fitted]))
             folds.append((self._with_model(dataclasses.replace(self.model, members=members)), rows))
         return folds
 
@@ -187,26 +187,23 @@ class ProcessResponse(BasisResponse):
         squares = np.stack([as_numpy(group.scales) ** 2 for group in self.model.groups])
         return np.sqrt(self._group_shares(importance) @ (squares / squares.sum(1, keepdims=True).clip(1e-300)))
 
-    def site_correlation(self, theta: np.ndarray, importance: np.ndarray) -> np.ndarray:
-        """That of the GPs' posterior; for a local GP, that of the exact GP on the runs around the sites."""
+    def error_covariance(self, x: np.ndarray, importance: np.ndarray, nugget: bool = True) -> np.ndarray:
+        """That of the GPs' posterior; for a local GP, that of the exact GP on the runs around each set."""
         model = self.model
-        count = len(self.sites)
+        count = x.shape[1]
         shares = self._group_shares(importance)
-        sets = tensor(self.unit(self.inputs_at(theta[: max(2, _JOINT_QUERIES // count)])), model.x.device)
+        sets = tensor(self.unit(x), model.x.device)
         if self._is_exact():
-            covariance = model.factors.joint(sets)[1]
+            covariance = as_numpy(model.factors.joint(sets)[1])
         else:
             nearest = min(model.neighbor_count(self.neighbors), max(8, _JOINT_RUNS // count))
             around = [model.index.search(points, nearest)[shares.argmax()].unique() for points in sets[:2]]
-            parts = [model.restricted(rows).factors.joint(sets[[i]])[1] for i, rows in enumerate(around)]
-            covariance = sum(parts[1:], parts[0]) / len(parts)
-        nuggets = 1e-14 + as_numpy(model.nuggets) * (not self.noise_share)
-        each = as_numpy(covariance) + nuggets[:, None, None] * np.eye(count)  # (draws, G, S, S)
-        pooled = np.einsum("g,qgst->st", shares, each / np.trace(each, axis1=2, axis2=3)[..., None, None])
-        values, vectors = np.linalg.eigh(pooled)
-        root = vectors * np.sqrt(values.clip(1e-12 * values[-1]))
-        root /= np.linalg.norm(root, axis=1, keepdims=True)
-        return root @ root.T
+            parts = [model.restricted(rows).factors.joint(sets[i, None])[1] for i, rows in enumerate(around)]
+            covariance = np.concatenate([as_numpy(part) for part in parts])
+        nuggets = as_numpy(model.nuggets)[:, None, None] * (not self.noise_share)
+        each = covariance + nuggets * (np.eye(count) if nugget else 1.0) + 1e-14  # (B, G, E, E)
+        sizes = np.abs(np.einsum("bgee->bg", each))
+        return np.einsum("bg,bgef->ef", shares / sizes, each)
 
     def smoothed(self, theta: np.ndarray) -> Self | None:
         """With a local GP replaced by the exact GP on its neighbours at (1, T) inputs."""
@@ -266,14 +263,14 @@ class PredictResponse(Response):
         return Claim(variance, 0 * variance[:1]) if len(self.rows) else Claim(variance[:, :0], variance)
 
     def folds(self, count: int) -> list[tuple[Self, np.ndarray]]:
-        if not (has_ability(self.emulator, "ensemble") and self.emulator.runs_.whole):
+        if not has_ability(self.emulator, "ensemble"):
             return []
         folds = []
-        for _, rows in _random_folds(self.emulator, count):
+        for fitted, rows in _run_folds(self.emulator, count):
             response = copy.copy(self)
             with warnings.catch_warnings():  # whatever is wrong with the runs was said by the user's own fit
                 warnings.simplefilter("ignore", TorchfgpWarning)
-                response.emulator = self.emulator.refitted(np.setdiff1d(np.arange(len(self.emulator.runs_.x)), rows))
+                response.emulator = self.emulator.refitted(fitted)
             folds.append((response, rows))
         return folds
 
