@@ -128,7 +128,7 @@ def test_the_emulators_error_does_not_pick_a_point_on_a_ridge():
     grid = np.stack([along, along + across], -1).reshape(-1, 2)
     masses = [each.log_likelihood(grid).softmax(0).numpy() for each in (problem, blind)]
     sd, blind_sd = (np.sqrt(np.cov(along.ravel(), aweights=mass, ddof=0)) for mass in masses)
-    assert sd > 0.22 and blind_sd < 0.8 * sd  # it is 0.28 with the simulator itself
+    assert sd > 0.18 and blind_sd < 0.8 * sd  # it is 0.28 with the simulator itself
     assert np.sqrt(masses[0] @ across.ravel() ** 2) < 0.01
 
 

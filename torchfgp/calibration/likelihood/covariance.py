@@ -223,7 +223,7 @@ class JointCovariance:
         return namespace(turned).concatenate([turned, coordinates[:, self._joint :]], 1)
 
     def at(self, noise: Array, gain: Array | float = 1.0) -> "Factored":
-        """The covariance with (Q, B) inferred noise variances, and the simulator's noise multiplied by (Q, 1) `gain`."""
+        """The covariance with (Q, B) inferred noise variances, and a (Q, 1) `gain` on the simulator's noise."""
         return Factored(self, noise, gain)
 
 
