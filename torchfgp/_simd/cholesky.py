@@ -4,7 +4,7 @@ Rows are handled four at a time, as a *strip*: entry (r, k) of a strip that star
 `base + 4 k + r`. A factor is its strips end to end, each as long as its last row, with reciprocals on the diagonal.
 Points use the same layout: coordinate k of point `4 s + r` is vector `4 (s d + k) + r`.
 
-A kernel is a *form* of `FORM` vectors, as made by `gp.kernels.form`: whether it is Gaussian, three coefficients of its
+A kernel is a *form* of `FORM` vectors, as made by `gp.kernels.forms`: whether it is Gaussian, three coefficients of its
 polynomial, and four of its slope's.
 """
 
@@ -29,7 +29,8 @@ from torchfgp._simd.vector import (
 
 FORM = 8
 ALL_LANES = 2**LANES - 1
-FIRST_JITTER, LAST_JITTER = 1e-10, 1e-2
+FIRST_JITTER = 1e-10
+LAST_JITTER = 1e-2
 _FAR = 1e6  # an absent neighbour is a point this far from every other
 Four = tuple[Vector, Vector, Vector, Vector]
 

@@ -1,14 +1,26 @@
 """Loading local GP problems into lanes. Problem `g Q + q` is query q in group g, and block b holds 8 b to 8 b + 7."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchfgp._simd.cholesky import FORM, gather_points
 from torchfgp._simd.compile import inlined, routine
 from torchfgp._simd.vector import LANES
 
-# x (n, d), looseness (n,), weights (n, R), scales (G, d), forms (G, 8), nuggets (G,), columns (G, 2), queries (Q, d),
-# rows (G, Q, m). A run's nugget is its group's times its looseness; a group's weights are `columns[g]`, as a range.
-Problems = tuple
+
+class Problems(NamedTuple):
+    """The local GPs of Q queries in each of G groups."""
+
+    x: np.ndarray  # (n, d) runs
+    looseness: np.ndarray  # (n,) each run's multiple of its group's nugget
+    weights: np.ndarray  # (n, R)
+    scales: np.ndarray  # (G, d)
+    forms: np.ndarray  # (G, 8)
+    nuggets: np.ndarray  # (G,)
+    columns: np.ndarray  # (G, 2) the range of each group's weights
+    queries: np.ndarray  # (Q, d)
+    rows: np.ndarray  # (G, Q, m) neighbours, with -1 for none
 
 
 @inlined
@@ -40,13 +52,14 @@ def load_block(
 @routine
 def load_weights(problems: Problems, block: int, first: int, count: int, stride: int, out: np.ndarray) -> None:
     """Put weight `first + c` of neighbour i in vector `i stride + c` of a zeroed buffer, where the group has one."""
-    weights, columns, rows = problems[2], problems[6], problems[8]
+    _, _, weights, _, _, _, columns, _, rows = problems
     for lane in range(LANES):
         group, query = problem_in_lane(rows, block, lane)
         column = columns[group, 0] + first
         width = np.uint64(max(0, min(count, columns[group, 1] - column)))
         for i in range(rows.shape[2]):
             if rows[group, query, i] >= 0:
-                row, at = np.uint64(rows[group, query, i]), np.uint64(i * stride * LANES + lane)
+                row = np.uint64(rows[group, query, i])
+                at = np.uint64(i * stride * LANES + lane)
                 for c in range(width):
                     out[at + np.uint64(LANES) * c] = weights[row, np.uint64(column) + c]

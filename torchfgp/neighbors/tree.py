@@ -18,8 +18,11 @@ from torchfgp._simd.boxes import LEAF
 from torchfgp._simd.compile import compiled, routine
 from torchfgp._simd.vector import LANES
 from torchfgp.neighbors import tree_search
+from torchfgp.neighbors.layout import Memory, Request, Trees
 
-_AROUND, _MOST_SLOTS = 2 * LANES * LEAF, 512  # points remembered around a chain; most pairs of a tree and a chain
+_AROUND = 2 * LANES * LEAF  # points remembered around a chain
+_MOST_SLOTS = 512  # pairs of a tree and a chain that are remembered
+_MOST_MEMORIES = 4  # batch sizes for which a thread keeps them
 _IN_CACHE = 4096  # points
 
 
@@ -27,17 +30,20 @@ class Forest:
     """One tree for each scaling (G, d) of the same points (n, d)."""
 
     def __init__(self, points: np.ndarray, scales: np.ndarray) -> None:
-        (n, d), count = points.shape, len(scales)
+        n, d = points.shape
+        count = len(scales)
         sizes = [-(-n // LEAF)]
         while sizes[-1] > 1 or len(sizes) == 1:
             sizes.append(-(-sizes[-1] // LANES))
-        self.points, self.scales, self._memories = points, scales, threading.local()
-        self.levels = np.cumsum([0, *sizes[1:]])  # first node of each level; the root is the last node
+        self.points = points
+        self.scales = scales
+        self.levels = np.cumsum([0, *sizes[1:]])
         self.rows = np.tile(np.arange(sizes[0] * LEAF, dtype=np.int32), (count, 1))
         self.boxes = _aligned(count, int(self.levels[-1]) * 2 * d * LANES)
         self.boxes.reshape(-1, 2, LANES)[:] = [[np.inf], [-np.inf]]
-        leaves = _aligned(count, sizes[0] * LEAF * d // 2).view(np.float32)  # less the first point
-        self._trees = points, scales, self.levels, self.rows, leaves, self.boxes, np.empty(count)
+        leaves = _aligned(count, sizes[0] * LEAF * d // 2).view(np.float32)
+        self._trees = Trees(points, scales, self.levels, self.rows, leaves, self.boxes, np.empty(count))
+        self._memories = threading.local()
         top = max(LEAF, 1 << (n - 1).bit_length())  # every aligned run of 32 * 2^j rows becomes a cell
         for size in (top >> level for level in range(max(1, (top // _IN_CACHE).bit_length()))):
             cost = min(n, size) * (200 if size > _IN_CACHE else 1500)
@@ -54,29 +60,28 @@ class Forest:
         self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray, chains: bool = False
     ) -> "PendingSearch":
         """A search that is yet to be run; see `NeighborIndex.plan`."""
-        (n, d), slots = self.points.shape, len(self.scales) * len(queries)
+        n, d = self.points.shape
+        slots = len(self.scales) * len(queries)
         found = np.empty((len(self.scales), len(queries), count), np.int32)
         remember = chains and slots <= _MOST_SLOTS and 4 * count <= _AROUND <= n // 8 and d > 4
         held = self._memories.__dict__.setdefault("by_slots", {})  # this thread's
         key = slots if remember else 0
         if key not in held:
-            if len(held) > 3:
+            if len(held) >= _MOST_MEMORIES:
                 held.clear()
             held[key] = _memory(key, d)
-        fill = functools.partial(tree_search.search, self._trees, held[key], (queries, exclude, limit, found))
+        fill = functools.partial(tree_search.search, self._trees, held[key], Request(queries, exclude, limit, found))
         return PendingSearch(found, fill, 300 * count * d**0.5)
 
 
-def _memory(slots: int, d: int) -> tuple[np.ndarray, ...]:
-    """For each slot, a small tree of the points around an anchor, with boxes that rule nothing out.
-
-    Then come the anchor and the last query, and two radii: of those points, and of the last query's neighbours.
-    """
+def _memory(slots: int, d: int) -> Memory:
+    """So many slots that remember nothing yet."""
     size = _AROUND if slots else 0
     boxes = np.full((3, d, 2, LANES), np.inf)
     boxes[:2, :, 0] = boxes[2, :, 0, :2] = -np.inf
-    rows, leaves = np.zeros((slots, size), np.int32), _aligned(slots, size * d // 2).view(np.float32)
-    return np.array([0, 2, 3]), boxes.ravel(), rows, leaves, np.zeros((slots, 2, d)), np.zeros((slots, 2))
+    rows = np.zeros((slots, size), np.int32)
+    leaves = _aligned(slots, size * d // 2).view(np.float32)
+    return Memory(np.array([0, 2, 3]), boxes.ravel(), rows, leaves, np.zeros((slots, 2, d)), np.zeros((slots, 2)))
 
 
 class PendingSearch(NamedTuple):
@@ -161,9 +166,13 @@ def _enclose(boxes: np.ndarray, child: int, d: int, k: int, low: float, high: fl
 
 
 @routine
-def _fill(trees: tuple, tree: int, start: int, stop: int) -> None:
+def _fill(trees: Trees, tree: int, start: int, stop: int) -> None:
     """Write the leaves that hold places `start` to `stop` of a tree's rows, and their boxes."""
-    x, scales, rows, leaves, boxes = trees[0], trees[1][tree], trees[3][tree], trees[4][tree], trees[5][tree]
+    x = trees.x
+    scales = trees.scales[tree]
+    rows = trees.rows[tree]
+    leaves = trees.leaves[tree]
+    boxes = trees.boxes[tree]
     d = x.shape[1]
     for leaf in range(start // LEAF, -(-stop // LEAF)):
         for k in range(d):
@@ -178,20 +187,23 @@ def _fill(trees: tuple, tree: int, start: int, stop: int) -> None:
 
 
 @compiled
-def _split(trees: tuple, size: int, start: int, stop: int) -> None:
+def _split(trees: Trees, size: int, start: int, stop: int) -> None:
     """Halve a range of all trees' cells of `size` rows. One that fits in the cache is taken down to its leaves."""
-    x, scales, rows = trees[0], trees[1], trees[3]
-    keys, cells = np.empty(min(size, len(x))), -(-len(x) // size)
+    n = len(trees.x)
+    keys = np.empty(min(size, n))
+    cells = -(-n // size)
     for task in range(start, stop):
-        tree, first = task // cells, task % cells * size
-        last = min(first + size, len(x))
-        _arrange(x, scales[tree], rows[tree, first:last], keys, size, size // 2 if size > _IN_CACHE else LEAF)
+        tree = task // cells
+        first = task % cells * size
+        last = min(first + size, n)
+        least = size // 2 if size > _IN_CACHE else LEAF
+        _arrange(trees.x, trees.scales[tree], trees.rows[tree, first:last], keys, size, least)
         if size <= _IN_CACHE:
             _fill(trees, tree, first, last)
 
 
 @compiled
-def _finish(trees: tuple) -> None:
+def _finish(trees: Trees) -> None:
     """Write the boxes above the leaves', and each tree's largest coordinate in its leaves."""
     x, scales, levels, _, _, forest, extents = trees
     d = x.shape[1]

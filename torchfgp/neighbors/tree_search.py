@@ -1,5 +1,7 @@
 """Searching the trees of `tree.py`: depth first, nearest box first, with candidates in an unsorted buffer."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchfgp._simd.boxes import LEAF, box_distances, rough_leaf_distances
@@ -17,9 +19,50 @@ from torchfgp._simd.vector import (
     splat_singles,
     store,
 )
+from torchfgp.neighbors.layout import Memory, Request, Trees
 
 _HUGE = np.finfo(np.float64).max  # farther than any point; empty slots and boxes are at infinity
-_HUGE_SINGLE, _ROUNDING = 1e38, 2.0**-22
+_HUGE_SINGLE = 1e38
+_ROUNDING = 2.0**-22  # of float32, with a margin
+_NEAR_THE_ANCHOR = 0.4  # of the remembered radius; from farther off, the remembered points seldom suffice
+_SMALL_STEP = 0.15  # of the neighbours' radius
+
+
+class _Tree(NamedTuple):
+    """One of `Trees`, or one slot of a `Memory`."""
+
+    x: np.ndarray
+    scales: np.ndarray
+    levels: np.ndarray
+    rows: np.ndarray
+    leaves: np.ndarray
+    boxes: np.ndarray
+
+
+class _Error(NamedTuple):
+    """The most that float32 changes a distance."""
+
+    relative: float
+    absolute: float
+
+
+class _Query(NamedTuple):
+    point: np.ndarray  # scaled
+    shifted: np.ndarray  # less the first point, with each float32 coordinate filling a vector
+    error: _Error
+    exclude: int
+    limit: int
+
+
+class _Work(NamedTuple):
+    measured: np.ndarray  # squared distances of a node's children
+    rough: np.ndarray  # those of a leaf's points, in float32
+    distances: np.ndarray  # those of the candidates
+    candidates: np.ndarray
+    spare: np.ndarray  # room to sort the two above
+    spare_rows: np.ndarray
+    gaps: np.ndarray  # squared distances of the boxes on the stack
+    stack: np.ndarray
 
 
 @inlined
@@ -50,14 +93,14 @@ def _sort(distances: np.ndarray, rows: np.ndarray, held: int, spare: np.ndarray,
 
 
 @inlined
-def _widened(bound: float, error: tuple) -> float:
+def _widened(bound: float, error: _Error) -> float:
     """A squared distance that allows for relative and absolute rounding, on both sides of a comparison."""
-    return min(_HUGE, (np.sqrt(bound) * (1 + error[0]) + error[1]) ** 2)
+    return min(_HUGE, (np.sqrt(bound) * (1 + error.relative) + error.absolute) ** 2)
 
 
 @routine
 def _prune(
-    distances: np.ndarray, rows: np.ndarray, held: int, count: int, bound: float, error: tuple
+    distances: np.ndarray, rows: np.ndarray, held: int, count: int, bound: float, error: _Error
 ) -> tuple[int, float]:
     """Lower the bound by bisection until little more than `count` candidates are within it, and drop the rest."""
     vectors, low, within = _pad(distances, held), 0.0, held
@@ -84,13 +127,15 @@ def _prune(
 
 
 @routine
-def _rank(x: np.ndarray, scales: np.ndarray, query: tuple, held: int, work: tuple) -> None:
+def _rank(x: np.ndarray, scales: np.ndarray, query: _Query, held: int, work: _Work) -> None:
     """Sort the candidates. Those within rounding of each other are measured again, in float64."""
-    (point, _, error, _, _), (distances, candidates, spare, spare_rows) = query, work[2:6]
-    _sort(distances, candidates, held, spare, spare_rows)
+    point = query.point
+    distances = work.distances
+    candidates = work.candidates
+    _sort(distances, candidates, held, work.spare, work.spare_rows)
     first = 0
     for last in range(held):
-        if last + 1 < held and distances[last + 1] <= _widened(distances[last], error):
+        if last + 1 < held and distances[last + 1] <= _widened(distances[last], query.error):
             continue
         for j in range(first, last + 1 if last > first else first):
             row, total, at = candidates[j], 0.0, j
@@ -106,11 +151,16 @@ def _rank(x: np.ndarray, scales: np.ndarray, query: tuple, held: int, work: tupl
 
 
 @routine
-def _nearest(tree: tuple, query: tuple, found: np.ndarray, work: tuple) -> None:
-    (x, scales, levels, rows, leaves, boxes), (point, shifted, error, exclude, limit) = tree, query
+def _nearest(tree: _Tree, query: _Query, found: np.ndarray, work: _Work) -> None:
+    x, scales, levels, rows, leaves, boxes = tree
+    point, shifted, error, exclude, limit = query
     measured, rough, distances, candidates, _, _, gaps, stack = work
-    count, held, bound, reach, top = len(found), 0, _HUGE, _HUGE, 1
-    full = count
+    count = len(found)
+    held = 0  # candidates
+    full = count  # candidates at which to prune
+    bound = _HUGE  # on the squared distance of the farthest neighbour
+    reach = _HUGE  # the same, with room for rounding
+    top = 1  # of the stack
     gaps[0], stack[0] = 0.0, len(levels) - 1  # an entry is 16 * (position in its level) + level; leaves are level 0
     while top:
         top -= 1
@@ -118,10 +168,8 @@ def _nearest(tree: tuple, query: tuple, found: np.ndarray, work: tuple) -> None:
             continue
         level, position, children = stack[top] & 15, stack[top] >> 4, 1
         if level:
-            children, position = (
-                box_distances(boxes, levels[level - 1] + position, point, measured, reach),
-                LANES * position,
-            )
+            children = box_distances(boxes, levels[level - 1] + position, point, measured, reach)
+            position *= LANES
         if level > 1 or (level and reach == _HUGE):  # once there is a bound, ordering leaves costs more than it saves
             bottom = top
             while children:  # push them so that the nearest is on top
@@ -162,24 +210,31 @@ def _distance(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @routine
-def _from_memory(tree: tuple, query: tuple, found: np.ndarray, work: tuple, memory: tuple, slot: int) -> None:
+def _from_memory(tree: _Tree, query: _Query, found: np.ndarray, work: _Work, memory: Memory, slot: int) -> None:
     """`_nearest` among the points around a slot's anchor, where the triangle inequality shows that to be exact."""
-    (x, scales), (point, _, error, _, _), distances, last = tree[:2], query, work[2], len(found) - 1
-    (levels, boxes), rows, leaves = memory[:2], memory[2][slot], memory[3][slot]
-    anchor, previous, radii = memory[4][slot, 0], memory[4][slot, 1], memory[5][slot]
-    moved, stepped = _distance(point, anchor), _distance(point, previous)
+    x = tree.x
+    scales = tree.scales
+    point = query.point
+    rows = memory.rows[slot]
+    leaves = memory.leaves[slot]
+    anchor = memory.points[slot, 0]
+    previous = memory.points[slot, 1]
+    radii = memory.radii[slot]
+    last = len(found) - 1
+    moved = _distance(point, anchor)
+    stepped = _distance(point, previous)
     for k in range(len(point)):
         previous[k] = point[k]
-    if moved < 0.4 * radii[0]:
-        _nearest((x, scales, levels, rows, leaves, boxes), query, found, work)
-        if np.sqrt(_widened(distances[last], error)) + moved < radii[0]:
+    if moved < _NEAR_THE_ANCHOR * radii[0]:
+        _nearest(_Tree(x, scales, memory.levels, rows, leaves, memory.boxes), query, found, work)
+        if np.sqrt(_widened(work.distances[last], query.error)) + moved < radii[0]:
             return
-    if not stepped < 0.15 * radii[1]:  # it jumps about, so an anchor would be of no use
+    if not stepped < _SMALL_STEP * radii[1]:  # it jumps about, so an anchor would be of no use
         _nearest(tree, query, found, work)
-        radii[1] = np.sqrt(distances[last])
+        radii[1] = np.sqrt(work.distances[last])
         return
     _nearest(tree, query, rows, work)
-    radii[0] = np.sqrt(distances[len(rows) - 1]) * (1 - error[0]) - error[1]
+    radii[0] = np.sqrt(work.distances[len(rows) - 1]) * (1 - query.error.relative) - query.error.absolute
     for k in range(len(point)):
         anchor[k] = point[k]
     for i in range(len(rows)):
@@ -190,28 +245,40 @@ def _from_memory(tree: tuple, query: tuple, found: np.ndarray, work: tuple, memo
 
 
 @compiled
-def search(trees: tuple, memory: tuple, request: tuple, start: int, stop: int) -> None:
-    """Fill `found` (G, Q, count) for a range of the G Q pairs of a tree and a query. `memory` may have no slots."""
-    (x, scales, levels, rows, leaves, boxes, extents), (queries, exclude, limit, found) = trees, request
-    d, room, depth = x.shape[1], max(found.shape[2], memory[2].shape[1]) // 4 + 12, LANES * len(levels)
-    candidates, spare_rows = np.empty(room * LANES, np.int32), np.empty(room * LANES, np.int32)
-    rough, gaps, stack = np.empty(LEAF, np.float32), np.empty(depth), np.empty(depth, np.int64)
-    work = scratch(1), rough, scratch(room), candidates, scratch(room), spare_rows, gaps, stack
-    point, shifted = np.empty(d), scratch(d)
+def search(trees: Trees, memory: Memory, request: Request, start: int, stop: int) -> None:
+    """Fill `request.found` for a range of the G Q pairs of a tree and a query. `memory` may have no slots."""
+    x, scales, levels, rows, leaves, boxes, extents = trees
+    queries, exclude, limit, found = request
+    d = x.shape[1]
+    room = max(found.shape[2], memory.rows.shape[1]) // 4 + 12  # vectors of candidates
+    depth = LANES * len(levels)
+    work = _Work(
+        measured=scratch(1),
+        rough=np.empty(LEAF, np.float32),
+        distances=scratch(room),
+        candidates=np.empty(room * LANES, np.int32),
+        spare=scratch(room),
+        spare_rows=np.empty(room * LANES, np.int32),
+        gaps=np.empty(depth),
+        stack=np.empty(depth, np.int64),
+    )
+    point = np.empty(d)
+    shifted = scratch(d)
     for item in range(start, stop):
-        tree, q = divmod(item, len(queries))
-        extent = extents[tree]
+        index, q = divmod(item, len(queries))
+        extent = extents[index]
         for k in range(d):
-            point[k] = queries[q, k] * scales[tree, k]
-            offset = point[k] - x[0, k] * scales[tree, k]
+            point[k] = queries[q, k] * scales[index, k]
+            offset = point[k] - x[0, k] * scales[index, k]
             store(shifted, k, splat_singles(offset))
             extent = max(extent, abs(offset))
-        error = _ROUNDING * (d + 4), 2 * _ROUNDING * np.sqrt(d) * extent + 1e-18
+        error = _Error(_ROUNDING * (d + 4), 2 * _ROUNDING * np.sqrt(d) * extent + 1e-18)
         if extent > 1e15:  # float32 would overflow, so let it pass every point
-            shifted[:], error = 0.0, (0.0, 1e150)
-        arrays = x, scales[tree], levels, rows[tree], leaves[tree], boxes[tree]
-        query = point, shifted, error, exclude[q], min(limit[q], len(x))
-        if len(memory[2]):
-            _from_memory(arrays, query, found[tree, q], work, memory, item)
+            shifted[:] = 0.0
+            error = _Error(0.0, 1e150)
+        tree = _Tree(x, scales[index], levels, rows[index], leaves[index], boxes[index])
+        query = _Query(point, shifted, error, exclude[q], min(limit[q], len(x)))
+        if len(memory.rows):
+            _from_memory(tree, query, found[index, q], work, memory, item)
         else:
-            _nearest(arrays, query, found[tree, q], work)
+            _nearest(tree, query, found[index, q], work)

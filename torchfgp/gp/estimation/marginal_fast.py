@@ -98,9 +98,16 @@ def _solve(
 ) -> None:
     d, m, strips = x.shape[1], rows.shape[1], (rows.shape[1] + 3) // 4
     size, length = 4 * strips, strip_start(strips)
-    points, factor, slopes, inverse = scratch(size * d), scratch(length), scratch(length), scratch(size * size)
-    solved, nuggets, diagonal, work = scratch(size), scratch(size), scratch(size), scratch(2 * size)
-    jitter, sums = scratch(strips), scratch(d + 3)
+    points = scratch(size * d)
+    factor = scratch(length)
+    slopes = scratch(length)
+    inverse = scratch(size * size)
+    solved = scratch(size)
+    nuggets = scratch(size)
+    diagonal = scratch(size)
+    work = scratch(2 * size)
+    jitter = scratch(strips)
+    sums = scratch(d + 3)
     for i in range(size * size):
         store(inverse, i, splat(0.0))
     for block in range(start, stop):

@@ -6,6 +6,7 @@ the cache. That takes half the operations of a product with the inverse factor, 
 Each query has a lane to itself, so its result does not depend on the batch.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -87,8 +88,8 @@ def predict(packed: Packed, queries: np.ndarray, whitened: int = 0) -> Results:
     blocks = -(-count // LANES)
     tile = max(1, min(_TILE, blocks, groups * blocks // torch.get_num_threads()))
     query_cost = 2 * packed.factors.shape[1] + size * (_CORRELATION_COST + 2 * width // groups)
-    arrays = tuple(packed), queries, tuple(results)  # numba finds the type of a plain tuple far sooner
-    run_ranges(lambda a, b: _predict(*arrays, tile, a, b), groups * -(-blocks // tile), tile * LANES * query_cost)
+    work = functools.partial(_predict, packed, queries, results, tile)
+    run_ranges(work, groups * -(-blocks // tile), tile * LANES * query_cost)
     return results
 
 
@@ -190,10 +191,8 @@ def _write_block(packed: Packed, group: int, first: int, solved: np.ndarray, sum
 
 
 @compiled
-def _predict(model: tuple, queries: np.ndarray, results: tuple, tile: int, start: int, stop: int) -> None:
+def _predict(packed: Packed, queries: np.ndarray, out: Results, tile: int, start: int, stop: int) -> None:
     """Work through a range of the pairs of a group and a tile of queries."""
-    packed = Packed(*model)
-    out = Results(*results)
     _, size, d = packed.points.shape
     panels = size // PANEL if packed.factors.shape[1] else 0
     point = scratch(d)

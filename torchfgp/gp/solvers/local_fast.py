@@ -1,9 +1,11 @@
 """Local GP predictions on the CPU fast path; `local.py` is the reference."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import correlate, factorise, forward_solve, load4, squared_norms, strip_start
+from torchfgp._simd.cholesky import FORM, correlate, factorise, forward_solve, load4, squared_norms, strip_start
 from torchfgp._simd.compile import compiled, inlined
 from torchfgp._simd.problems import Problems, load_block, load_weights, problem_in_lane
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
@@ -11,14 +13,16 @@ from torchfgp.neighbors.tree import PendingSearch
 
 
 def local_moments(
-    problems: Problems, search: PendingSearch | None = None
+    arrays: Sequence[np.ndarray], search: PendingSearch | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Solve every problem. A `search` fills in their neighbours on the way, which saves waking threads twice.
+    """Solve `Problems(*arrays)`. A `search` fills in their neighbours on the way, which saves waking threads twice.
 
     Returns:
         Means k'K^-1 w (Q, R), amplitudes w'K^-1 w / m (Q, R), unexplained shares 1 - k'K^-1 k (Q, G), jitter (Q, G).
     """
-    (groups, queries, m), width = problems[8].shape, problems[2].shape[1]
+    problems = Problems(*arrays)
+    groups, queries, m = problems.rows.shape
+    width = problems.weights.shape[1]
     mean, amplitude = np.empty((2, queries, width))
     share, jitter = np.empty((2, queries, groups))
     cost = m * m * (m + 150 + 3 * width // groups)
@@ -55,18 +59,28 @@ def _solve(
     start: int,
     stop: int,
 ) -> None:
-    d, columns, rows = problems[0].shape[1], problems[6], problems[8]
+    d = problems.x.shape[1]
+    columns = problems.columns
+    rows = problems.rows
     strips = (rows.shape[2] + 3) // 4
     size = 4 * strips
-    points, factor, right, cross = scratch(size * d), scratch(strip_start(strips)), scratch(4 * size), scratch(size)
-    form, diagonal, added, sums, counts = scratch(8), scratch(size), scratch(1), scratch(8), scratch(1)
+    points = scratch(size * d)
+    factor = scratch(strip_start(strips))
+    right = scratch(4 * size)  # one strip of right-hand sides
+    cross = scratch(size)
+    form = scratch(FORM)
+    diagonal = scratch(size)
+    added = scratch(1)  # jitter
+    sums = scratch(8)
+    counts = scratch(1)  # of neighbours that are present
     for block in range(start, stop):
         width = load_block(problems, block, size, points, form, diagonal)
         factorise(factor, points, d, strips, form, diagonal, added)
         squared_norms(cross, 0, points, d, strips)
         correlate(cross, 0, size, form)
         for first in range(0, width + 1, 4):  # the first strip holds three weights, then the cross-correlations
-            column, count = max(0, first - 1), 4 if first else 3
+            column = max(0, first - 1)
+            count = 4 if first else 3
             for i in range(4 * size):
                 store(right, i, splat(0.0))
             load_weights(problems, block, column, count, 4, right)
@@ -79,7 +93,8 @@ def _solve(
             for lane in range(LANES):
                 group, query = problem_in_lane(rows, block, lane)
                 if not first:
-                    share[query, group], jitter[query, group] = max(0.0, 1 - sums[3 * LANES + lane]), added[lane]
+                    share[query, group] = max(0.0, 1 - sums[3 * LANES + lane])
+                    jitter[query, group] = added[lane]
                     present = 0
                     for row in rows[group, query]:
                         present += row >= 0

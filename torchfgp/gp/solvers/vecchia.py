@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy
+from torchfgp._simd.problems import Problems
 from torchfgp.gp import kernels
 from torchfgp.gp.group import Group, settings
 from torchfgp.gp.linalg import add_diagonal, cholesky, solve_lower
@@ -91,10 +92,10 @@ class Sets:
         precision, innovations, changes, overlaps, products = (torch.cat(part) for part in zip(*parts, strict=True))
         return Terms(*(as_numpy(part) for part in (precision, innovations, changes, overlaps, products.sum(0))))
 
-    def _problems(self, group: Group, data: Tensor) -> tuple[np.ndarray, ...]:
+    def _problems(self, group: Group, data: Tensor) -> Problems:
         model = settings([dataclasses.replace(group, start=0, stop=data.shape[1])])
         arrays = (as_numpy(part) for part in (self.x, self.looseness, data))
-        return *arrays, *model, as_numpy(self.x[self.rows[:, -1]]), as_numpy(self.rows[None])
+        return Problems._make([*arrays, *model, as_numpy(self.x[self.rows[:, -1]]), as_numpy(self.rows[None])])
 
     def _chunks(self, group: Group, matrices: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Rows (t, s), scaled points (t, s, d) centred on the last, and nuggets (t, s)."""

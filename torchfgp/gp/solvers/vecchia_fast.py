@@ -26,7 +26,7 @@ def factor_rows(problems: Problems, explained: np.ndarray) -> tuple[np.ndarray, 
 
     `explained` (T, s, s), unless it is empty, is taken off the correlations.
     """
-    _, count, size = problems[8].shape
+    _, count, size = problems.rows.shape
     blocks = -(-count // LANES)
     out = np.empty((blocks, size + 1, LANES))
     run_ranges(lambda a, b: _factor_rows(problems, explained, out, a, b), blocks, size * size * (size + 150))
@@ -36,9 +36,12 @@ def factor_rows(problems: Problems, explained: np.ndarray) -> tuple[np.ndarray, 
 
 def scoring_terms(problems: Problems) -> tuple[np.ndarray, ...]:
     """The fields of `vecchia.Terms`, for problems like those of `factor_rows`."""
-    (_, count, size), parameters, width = problems[8].shape, problems[0].shape[1] + 1, problems[2].shape[1]
+    _, count, size = problems.rows.shape
+    parameters = problems.x.shape[1] + 1
+    width = problems.weights.shape[1]
     blocks = -(-count // LANES)
-    out, products = np.empty((blocks, parameters + 1, width + 1, LANES)), np.zeros((blocks, parameters, parameters))
+    out = np.empty((blocks, parameters + 1, width + 1, LANES))
+    products = np.zeros((blocks, parameters, parameters))
     cost = size * size * (size + 150 + 30 * parameters + 8 * width)
     run_ranges(lambda a, b: _scoring_terms(problems, out, products, a, b), blocks, cost)
     found = _by_problem(out, count)
@@ -70,10 +73,15 @@ def _subtract(factor: np.ndarray, strip: int, explained: np.ndarray, block: int)
 
 @compiled
 def _factor_rows(problems: Problems, explained: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
-    d, size = problems[0].shape[1], problems[8].shape[2]
+    d = problems.x.shape[1]
+    size = problems.rows.shape[2]
     strips = size // 4
-    points, factor, inverse = scratch(size * d), scratch(strip_start(strips)), scratch(4 * size)
-    form, diagonal, jitter = scratch(8), scratch(size), scratch(1)
+    points = scratch(size * d)
+    factor = scratch(strip_start(strips))
+    inverse = scratch(4 * size)
+    form = scratch(8)
+    diagonal = scratch(size)
+    jitter = scratch(1)
     for block in range(start, stop):
         load_block(problems, block, size, points, form, diagonal)
         store(jitter, 0, splat(0.0))
@@ -153,12 +161,23 @@ def _add_products(total: np.ndarray, changes: np.ndarray, size: int, lanes: int,
 
 @compiled
 def _scoring_terms(problems: Problems, out: np.ndarray, products: np.ndarray, start: int, stop: int) -> None:
-    d, width, (_, count, size) = problems[0].shape[1], problems[2].shape[1], problems[8].shape
-    strips, last, change_strips = size // 4, 4 * (size - 1), d // 4 + 1
+    d = problems.x.shape[1]
+    width = problems.weights.shape[1]
+    _, count, size = problems.rows.shape
+    strips = size // 4
+    last = 4 * (size - 1)  # the vector of a row's last entry
+    change_strips = d // 4 + 1
     zero = np.int64(0)  # numba compiles a routine again for each literal that it is given
-    points, factor, slopes = scratch(size * d), scratch(strip_start(strips)), scratch(strip_start(strips))
-    form, diagonal, jitter, sums = scratch(8), scratch(size), scratch(1), scratch(4)
-    inverse, whitened, changes = scratch(4 * size), scratch(4 * size), scratch(4 * size * change_strips)
+    points = scratch(size * d)
+    factor = scratch(strip_start(strips))
+    slopes = scratch(strip_start(strips))
+    form = scratch(8)
+    diagonal = scratch(size)
+    jitter = scratch(1)
+    sums = scratch(4)
+    inverse = scratch(4 * size)
+    whitened = scratch(4 * size)
+    changes = scratch(4 * size * change_strips)
     for i in range(4 * size * change_strips):
         store(changes, i, splat(0.0))
     for block in range(start, stop):
