@@ -1,5 +1,6 @@
 """Uses of torchfgp on the pretend accelerator. As a program, it prints each one's faults as JSON."""
 
+import dataclasses
 import functools
 import json
 import sys
@@ -7,17 +8,21 @@ import tempfile
 import traceback
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pretend_device
 import torch
 
 import torchfgp as fgp
+from torchfgp.emulators.grouped.network import plans, stage
+from torchfgp.emulators.grouped.network.training import Recipe
 
 DEVICE = pretend_device.NAME
 X = fgp.designs.latin_hypercube(20, 2, seed=0).numpy()
 TIMES = np.linspace(0, 1, 5)
 QUERIES = np.random.default_rng(0).uniform(0.2, 0.8, (6, 2))
+FIXED = {"groups": "shared", "kernel": "matern52", "ranges": 1.0, "nugget": 1e-5}
 SHORT_CHAINS = {"sampler": "metropolis", "chains": 2, "warmup": 4, "draws": 4}
 
 
@@ -42,8 +47,7 @@ def reloaded(thing, device):
 @functools.cache
 def pair(neighbors):
     """One emulator on the host, and the same loaded on the device."""
-    options = {"groups": "shared", "kernel": "matern52", "ranges": 1.0, "nugget": 1e-5, "neighbors": neighbors}
-    host = fgp.Emulator(**options).fit(X, simulator(X), TIMES)
+    host = fgp.Emulator(**FIXED, neighbors=neighbors).fit(X, simulator(X), TIMES)
     return host, reloaded(host, DEVICE)
 
 
@@ -67,8 +71,27 @@ def the_rules_are_enforced():
 
 
 def fit_and_update():
-    emulator = fits(fgp.Emulator(groups="shared", kernel="matern52", device=DEVICE))
+    """The whole search, and then networks that train for a few steps and get a weight whatever they are worth."""
+    budget = plans.Plan(folds=2, fold_size=8, attempts=[plans.Attempt(1, Recipe(3, 8))], floor=0.0)
+
+    def accepted(judge, blend):
+        model = dataclasses.replace(judge.contest.model, learnt_mean=blend.mean.scaled(0.1))
+        return stage.Outcome(model, 0.1, 0.5, 1.0)
+
+    with mock.patch.object(stage, "plan", lambda *_: budget), mock.patch.object(stage._Judge, "outcome", accepted):
+        emulator = fits(fgp.Emulator(groups="shared", kernel="matern52", device=DEVICE))
+    assert emulator.model_.learnt_mean is not None
+    on_device(reloaded(emulator, DEVICE).predict(QUERIES, joint=True).mean)
+    fgp.calibrate(emulator, fgp.Observations(simulator(QUERIES[:1]), sd=0.05), **SHORT_CHAINS)
     on_device(emulator.update(QUERIES, simulator(QUERIES)).predict(QUERIES).mean)
+
+
+def fit_untidy_runs():
+    x = np.vstack([X, X[:4]])
+    y = simulator(x) + np.random.default_rng(0).normal(0, 0.01, (len(x), len(TIMES)))
+    y[5] = y[7, 2:] = np.nan
+    emulator = fgp.Emulator(groups="shared", kernel="matern52", ranges=1.0, device=DEVICE).fit(x, y)
+    on_device(emulator.predict(QUERIES).sd)
 
 
 def fit_flagp():
@@ -118,7 +141,17 @@ def suggest():
         same(found.x, expected.x)
 
 
-SCENARIOS = [the_rules_are_enforced, fit_and_update, fit_flagp, fit_scaled_vecchia, predict, search, calibrate, suggest]
+SCENARIOS = [
+    the_rules_are_enforced,
+    fit_and_update,
+    fit_untidy_runs,
+    fit_flagp,
+    fit_scaled_vecchia,
+    predict,
+    search,
+    calibrate,
+    suggest,
+]
 
 
 def faults_of(scenario):

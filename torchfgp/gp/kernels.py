@@ -52,7 +52,7 @@ def require_kernel(kernel: Kernel) -> Kernel:
 def named(kernel: Kernel) -> str:
     """A kernel's name, where only named kernels can arrive."""
     if not isinstance(kernel, str):
-        raise TypeError(f"the fast path knows only named kernels, not a {type(kernel).__name__}")
+        raise TypeError(f"only a named kernel will do here, not a {type(kernel).__name__}")
     return kernel
 
 
@@ -78,18 +78,18 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return sum(((a[..., :, None, k] - b[..., None, :, k]).square() for k in range(a.shape[-1])), a.new_zeros(()))
 
 
-def of_squared_distance(kernel: str, squared: Tensor) -> Tensor:
+def of_squared_distance(kernel: Kernel, squared: Tensor) -> Tensor:
     """A named kernel at squared scaled distances; its gradient is finite at zero."""
-    gaussian, linear, quadratic, cubic = _FORMS[kernel][:4]
+    gaussian, linear, quadratic, cubic = _FORMS[named(kernel)][:4]
     if gaussian:
         return torch.exp(-squared)
     r = squared.clamp_min(1e-60).sqrt()
     return (1 + r * (linear + r * (quadratic + cubic * r))) * torch.exp(-r)
 
 
-def slope(kernel: str, squared: Tensor) -> Tensor:
+def slope(kernel: Kernel, squared: Tensor) -> Tensor:
     """The derivative of a named kernel with respect to the squared scaled distance."""
-    gaussian, _, _, _, constant, linear, quadratic, reciprocal = _FORMS[kernel]
+    gaussian, _, _, _, constant, linear, quadratic, reciprocal = _FORMS[named(kernel)]
     if gaussian:
         return -torch.exp(-squared)
     r = squared.clamp_min(1e-30).sqrt()

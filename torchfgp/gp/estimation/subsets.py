@@ -204,7 +204,8 @@ def _maximize(model: WeightModel, groups: list[Group], rows: Tensor, free: np.nd
     with progress("Estimating lengthscales", len(stages)) as bar:
         # From long ranges, a wiggly weight can settle where a huge amplitude turns a tiny nugget into noise.
         starts = [logs + np.append(np.full(d, shift), 0) for shift in (0.0, _SECOND_START)]
-        curvature = better_of(*(descend(stages[0], start) for start in starts)).curvature
+        first, second = (descend(stages[0], start) for start in starts)
+        curvature = better_of(first, second).curvature
         for previous, stage in itertools.pairwise(stages):
             bar.update()
             growth = stage.runs / previous.runs  # of the information
