@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import torch
 
 from torchfgp._cluster import ClusterTask
+from torchfgp._types import Executor
 from torchfgp.errors import InputError
 
 Result = TypeVar("Result")
@@ -37,7 +38,8 @@ def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> N
         return
     pieces = min(count, max(4 * threads, int(count * cost / (4 * _WORTH_A_THREAD))))
     edges = [count * piece // pieces for piece in range(pieces + 1)]
-    queue, stop = iter(range(pieces)), threading.Event()
+    queue = iter(range(pieces))
+    stop = threading.Event()
 
     def drain() -> None:
         for piece in queue:
@@ -58,7 +60,7 @@ def run_ranges(work: Callable[[int, int], object], count: int, cost: float) -> N
 
 
 def run_tasks(
-    executor: Any, function: Callable[[Any, Any], Result], shared: Any, items: Iterable[Any]
+    executor: Executor | None, function: Callable[[Any, Any], Result], shared: Any, items: Iterable[Any]
 ) -> Iterator[Result]:
     """Yield `function(shared, item)` for each item, in order. Only a few items are taken ahead of their results.
 
@@ -81,7 +83,7 @@ def run_tasks(
             future.cancel()
 
 
-def require_executor(executor: Any) -> Any:
+def require_executor(executor: Executor | None) -> Executor | None:
     """Check a user's `executor=`."""
     if executor is not None and not hasattr(executor, "submit"):
         raise InputError(f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}")

@@ -22,7 +22,8 @@ class Matern72Kernel(Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         """Correlations (..., n, m) between (..., n, d) and (..., m, d), or (..., n) between matching rows."""
-        a, b = x1 / self.lengthscale, x2 / self.lengthscale
+        a = x1 / self.lengthscale
+        b = x2 / self.lengthscale
         squared = (a - b).square().sum(-1) if diag else kernels.squared_distances(a, b)
         return kernels.of_squared_distance("matern72", 7 * squared)
 

@@ -11,13 +11,16 @@ from torch import Tensor
 from torchfgp._parallel import is_forked
 
 _BLOCK = 2**23  # distances held at once
+_SPARE = 16  # candidates beyond those asked for, to cover float32 rounding and excluded rows
+_LEAST_FOR_CELLS = 2000  # points; fewer cannot train an inverted file
 
 
 def exhaustive_search(points: Tensor, queries: Tensor, count: int, exclude: Tensor, limit: Tensor) -> Tensor:
     """Rows (Q, count) of the scaled points (n, d) nearest to scaled queries (Q, d), on their device."""
     rows = torch.arange(len(points), device=points.device)
     found = rows.new_full((len(queries), count), -1)
-    step, kept = max(1, _BLOCK // len(points)), min(count, len(points))
+    step = max(1, _BLOCK // len(points))
+    kept = min(count, len(points))
     for start in range(0, len(queries), step):
         part = slice(start, start + step)
         squared = points.new_zeros(len(queries[part]), len(points))
@@ -25,7 +28,8 @@ def exhaustive_search(points: Tensor, queries: Tensor, count: int, exclude: Tens
             squared += (points[:, axis] - queries[part, axis, None]).square_()
         squared.masked_fill_((rows == exclude[part, None]) | (rows >= limit[part, None]), torch.inf)
         edge = squared.topk(kept, largest=False)[0][:, -1:]
-        inside, tied = squared < edge, squared == edge
+        inside = squared < edge
+        tied = squared == edge
         chosen = inside | (tied & (tied.cumsum(1) <= kept - inside.sum(1, keepdim=True)))
         nearest = chosen.nonzero()[:, 1].reshape(-1, kept)
         distances, order = squared.gather(1, nearest).sort(stable=True)
@@ -61,15 +65,17 @@ class FaissSearch:
         import faiss
 
         n, d = points.shape
-        self.points, self.centre = points, points.mean(0)
+        self.points = points
+        self.centre = points.mean(0)
         centred = np.ascontiguousarray(points - self.centre, np.float32)
         self.radius = float(np.linalg.norm(centred, axis=1).max())
-        self.approximate = approximate and n >= 2000
+        self.approximate = approximate and n >= _LEAST_FOR_CELLS
         self.index: Any = faiss.IndexFlatL2(d)
         if self.approximate:
             cells = int(n**0.5)
             self.index = faiss.IndexIVFFlat(self.index, d, cells)
-            self.index.cp.niter, self.index.cp.max_points_per_centroid = 6, 64
+            self.index.cp.niter = 6
+            self.index.cp.max_points_per_centroid = 64
             self.index.train(centred)
             self.index.nprobe = min(cells, 4 + 2 * d)
         self.index.add(centred)
@@ -77,19 +83,21 @@ class FaissSearch:
     @_fork_safe()
     def search(self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray) -> np.ndarray:
         """Rows (Q, count) of the nearest points to scaled queries (Q, d)."""
-        step = max(1, _BLOCK // ((count + 16) * queries.shape[1]))
+        step = max(1, _BLOCK // ((count + _SPARE) * queries.shape[1]))
         parts = [slice(start, start + step) for start in range(0, max(1, len(queries)), step)]
         return np.concatenate([self._search(queries[part], count, exclude[part], limit[part]) for part in parts])
 
     def _search(self, queries: np.ndarray, count: int, exclude: np.ndarray, limit: np.ndarray) -> np.ndarray:
-        d, centred = queries.shape[1], queries - self.centre
-        rough, rows = self.index.search(np.ascontiguousarray(centred, np.float32), count + 16)
+        d = queries.shape[1]
+        centred = queries - self.centre
+        rough, rows = self.index.search(np.ascontiguousarray(centred, np.float32), count + _SPARE)
         squared = np.zeros(rows.shape)
         for axis in range(d):
             squared += (self.points[rows, axis] - queries[:, axis, None]) ** 2
         squared[(rows < 0) | (rows == exclude[:, None]) | (rows >= limit[:, None])] = np.inf
         order = np.lexsort((rows, squared))[:, :count]
-        found, farthest = np.take_along_axis(rows, order, 1), np.take_along_axis(squared, order[:, -1:], 1)[:, 0]
+        found = np.take_along_axis(rows, order, 1)
+        farthest = np.take_along_axis(squared, order[:, -1:], 1)[:, 0]
         doubtful = np.isinf(farthest)
         if not self.approximate:
             rounding = (d + 4) * 2.0**-22 * (self.radius + np.linalg.norm(centred, axis=1)) ** 2

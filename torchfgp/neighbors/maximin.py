@@ -31,7 +31,8 @@ def maximin_order(points: Tensor, scales: Tensor, *, count: int | None = None, i
         initial: Each point's scaled distance (n,) from other points that come before them all. Without it, the order
             starts at the point nearest the centroid.
     """
-    x, factors = as_numpy(points), as_numpy(scales)
+    x = as_numpy(points)
+    factors = as_numpy(scales)
     if x.ndim != 2 or factors.shape != x.shape[1:] or not (np.abs(x * factors) < 1e100).all():
         raise InputError("the maximin ordering needs finite points (n, d) and scales (d,)")
     if initial is not None and (initial.shape != (len(x),) or not (initial >= 0).all()):
@@ -90,7 +91,8 @@ def _refresh(levels: np.ndarray, held: np.ndarray, reach: np.ndarray, level: int
 @inlined
 def _farthest(levels: np.ndarray, held: np.ndarray, reach: np.ndarray) -> int:
     """The first slot that holds the root's reach."""
-    position, best = 0, reach[LANES * levels[-1]]
+    position = 0
+    best = reach[LANES * levels[-1]]
     for level in range(len(levels) - 2, -1, -1):
         position *= LANES
         while reach[LANES * levels[level] + position] < best:
@@ -104,10 +106,14 @@ def _farthest(levels: np.ndarray, held: np.ndarray, reach: np.ndarray) -> int:
 @routine
 def _lower(tree: tuple, point: np.ndarray, held: np.ndarray, reach: np.ndarray, work: tuple) -> None:
     """Lower every distance that a newly chosen point shortens, then the reaches above them."""
-    (levels, leaves, boxes), (measured, visits) = tree, work
-    visits[0], done, count = len(levels) - 1, 0, 1  # a visit is 16 * (position in its level) + level
+    levels, leaves, boxes = tree
+    measured, visits = work
+    visits[0] = len(levels) - 1  # a visit is 16 * (position in its level) + level
+    done = 0
+    count = 1
     while done < count:
-        level, position = visits[done] & 15, visits[done] >> 4
+        level = visits[done] & 15
+        position = visits[done] >> 4
         done += 1
         if level:
             node = levels[level - 1] + position
@@ -115,7 +121,8 @@ def _lower(tree: tuple, point: np.ndarray, held: np.ndarray, reach: np.ndarray, 
             bits = at_most(load(reach, node), load(measured, 0)) ^ (2**LANES - 1)
             while bits:
                 visits[count] = 16 * (LANES * position + lowest_bit(bits)) + level - 1
-                bits, count = bits & (bits - 1), count + 1
+                bits = bits & (bits - 1)
+                count = count + 1
         else:
             leaf_distances(leaves, position, point, measured, 0.0)
             for v in range(4):
@@ -129,7 +136,8 @@ def _order(
     levels: np.ndarray, leaves: np.ndarray, boxes: np.ndarray, d: int, held: np.ndarray, order: np.ndarray
 ) -> None:
     """Fill `order` with slots of the tree, whose squared distances start as `held`."""
-    reach, point = np.full(LANES * levels[-1] + 1, _TAKEN), np.empty(d)
+    reach = np.full(LANES * levels[-1] + 1, _TAKEN)
+    point = np.empty(d)
     work = scratch(4), np.empty(len(held) // LEAF + levels[-1], np.int64)
     for level in range(len(levels)):
         for position in range(levels[level] - levels[level - 1] if level else len(held) // LEAF):
@@ -137,7 +145,8 @@ def _order(
     done = 0
     while done < len(order) and reach[-1] > 0:
         slot = _farthest(levels, held, reach)
-        order[done], held[slot] = slot, _TAKEN
+        order[done] = slot
+        held[slot] = _TAKEN
         for k in range(d):
             point[k] = leaves[(slot // LEAF * d + k) * LEAF + slot % LEAF]
         _lower((levels, leaves, boxes), point, held, reach, work)

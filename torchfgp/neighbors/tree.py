@@ -105,15 +105,23 @@ def _aligned(rows: int, columns: int) -> np.ndarray:
 @routine
 def _widest_axis(x: np.ndarray, scales: np.ndarray, rows: np.ndarray, start: int, stop: int) -> int:
     """The scaled coordinate with most variance in a sample of the rows."""
-    step, best, widest = max(1, (stop - start) // 48), 0, -1.0
+    step = max(1, (stop - start) // 48)
+    best = 0
+    widest = -1.0
     for k in range(x.shape[1]):
-        origin, total, squares, count = x[rows[start], k], 0.0, 0.0, 0
+        origin = x[rows[start], k]
+        total = 0.0
+        squares = 0.0
+        count = 0
         for i in range(start, stop, step):
             value = x[np.uint64(rows[i]), k] - origin
-            total, squares, count = total + value, squares + value * value, count + 1
+            total = total + value
+            squares = squares + value * value
+            count = count + 1
         spread = (squares - total * total / count) * scales[k] ** 2
         if spread > widest:
-            best, widest = k, spread
+            best = k
+            widest = spread
     return best
 
 
@@ -122,9 +130,12 @@ def _move_below(keys: np.ndarray, rows: np.ndarray, start: int, stop: int, pivot
     """Partition without branches; returns where the keys below the pivot end."""
     edge = np.uint64(start)
     for i in range(np.uint64(start), np.uint64(stop)):
-        key, row = keys[i], rows[i]
-        keys[i], rows[i] = keys[edge], rows[edge]
-        keys[edge], rows[edge] = key, row
+        key = keys[i]
+        row = rows[i]
+        keys[i] = keys[edge]
+        rows[i] = rows[edge]
+        keys[edge] = key
+        rows[edge] = row
         edge += np.uint64(key < pivot)
     return np.int64(edge)  # type: ignore[return-value]
 
@@ -134,7 +145,9 @@ def _select(keys: np.ndarray, rows: np.ndarray, start: int, stop: int, middle: i
     """Reorder so that no key before `middle` exceeds one after it."""
     while start < middle < stop:
         third = (stop - start) // 3
-        a, b, c = keys[start + third // 2], keys[start + third + third // 2], keys[stop - 1 - third // 2]
+        a = keys[start + third // 2]
+        b = keys[start + third + third // 2]
+        c = keys[stop - 1 - third // 2]
         pivot = max(min(a, b), min(max(a, b), c))
         edge = _move_below(keys, rows, start, stop, pivot)
         if edge == start:  # the pivot is the least key: step over all that equal it
@@ -148,7 +161,8 @@ def _select(keys: np.ndarray, rows: np.ndarray, start: int, stop: int, middle: i
 @routine
 def _arrange(x: np.ndarray, scales: np.ndarray, rows: np.ndarray, keys: np.ndarray, size: int, least: int) -> None:
     """Halve a cell of at most `size` rows, and its halves in turn, down to cells of `least`."""
-    n, half = len(rows), size // 2
+    n = len(rows)
+    half = size // 2
     while half >= least:
         for start in range(0, n - half, 2 * half):
             stop = min(start + 2 * half, n)
@@ -176,12 +190,15 @@ def _fill(trees: Trees, tree: int, start: int, stop: int) -> None:
     d = x.shape[1]
     for leaf in range(start // LEAF, -(-stop // LEAF)):
         for k in range(d):
-            low, high, origin = np.inf, -np.inf, x[0, k] * scales[k]
+            low = np.inf
+            high = -np.inf
+            origin = x[0, k] * scales[k]
             for i in range(LEAF):
                 value = np.inf
                 if leaf * LEAF + i < stop:
                     value = x[np.uint64(rows[leaf * LEAF + i]), k] * scales[k]
-                    low, high = min(low, value), max(high, value)
+                    low = min(low, value)
+                    high = max(high, value)
                 leaves[(leaf * d + k) * LEAF + i] = value - origin
             _enclose(boxes, leaf, d, k, low, high)
 
@@ -208,14 +225,17 @@ def _finish(trees: Trees) -> None:
     x, scales, levels, _, _, forest, extents = trees
     d = x.shape[1]
     for tree in range(len(scales)):
-        boxes, extents[tree] = forest[tree], 0.0
+        boxes = forest[tree]
+        extents[tree] = 0.0
         for level in range(len(levels) - 1):
             for node in range(levels[level], levels[level + 1]):
                 slot = LANES * levels[level + 1] + node - levels[level]
                 for k in range(d):
-                    at, origin = (node * d + k) * 2 * LANES, x[0, k] * scales[tree, k]
+                    at = (node * d + k) * 2 * LANES
+                    origin = x[0, k] * scales[tree, k]
                     for child in range(LANES):
-                        low, high = boxes[at + child], boxes[at + LANES + child]
+                        low = boxes[at + child]
+                        high = boxes[at + LANES + child]
                         if level < len(levels) - 2:
                             _enclose(boxes, slot, d, k, low, high)
                         else:

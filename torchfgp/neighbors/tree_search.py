@@ -79,17 +79,23 @@ def _sort(distances: np.ndarray, rows: np.ndarray, held: int, spare: np.ndarray,
     for i in range(held):
         spare_rows[i] = -1
     for v in range(0, vectors, 2):
-        first, second, ranks, more = load(distances, v), load(distances, v + 1), splat(0.0), splat(0.0)
+        first = load(distances, v)
+        second = load(distances, v + 1)
+        ranks = splat(0.0)
+        more = splat(0.0)
         for j in range(np.uint64(held)):
             other = splat(distances[j])
-            ranks, more = count_below(other, first, ranks), count_below(other, second, more)
+            ranks = count_below(other, first, ranks)
+            more = count_below(other, second, more)
         for i in range(v * LANES, min(held, (v + 2) * LANES)):
             place = np.int64(lane(more if i & LANES else ranks, i & 7))
             while spare_rows[place] >= 0:  # a tie
                 place += 1
-            spare[place], spare_rows[place] = distances[i], rows[i]
+            spare[place] = distances[i]
+            spare_rows[place] = rows[i]
     for i in range(held):
-        distances[i], rows[i] = spare[i], spare_rows[i]
+        distances[i] = spare[i]
+        rows[i] = spare_rows[i]
 
 
 @inlined
@@ -103,7 +109,9 @@ def _prune(
     distances: np.ndarray, rows: np.ndarray, held: int, count: int, bound: float, error: _Error
 ) -> tuple[int, float]:
     """Lower the bound by bisection until little more than `count` candidates are within it, and drop the rest."""
-    vectors, low, within = _pad(distances, held), 0.0, held
+    vectors = _pad(distances, held)
+    low = 0.0
+    within = held
     if bound == _HUGE:
         bound = 0.0
         for i in range(held):
@@ -111,17 +119,21 @@ def _prune(
     for _ in range(12):
         if within <= count + 2 + (count >> 4):
             break
-        middle, below = 0.5 * (low + bound), 0
+        middle = 0.5 * (low + bound)
+        below = 0
         for v in range(vectors):
             below += bit_count(at_most(load(distances, v), splat(middle)))
         if below >= count:
-            bound, within = middle, below
+            bound = middle
+            within = below
         else:
             low = middle
-    kept, reach = np.uint64(0), _widened(bound, error)
+    kept = np.uint64(0)
+    reach = _widened(bound, error)
     for j in range(np.uint64(held)):
         distance = distances[j]
-        distances[kept], rows[kept] = distance, rows[j]
+        distances[kept] = distance
+        rows[kept] = rows[j]
         kept += np.uint64(distance <= reach)
     return np.int64(kept), bound  # type: ignore[return-value]
 
@@ -138,15 +150,19 @@ def _rank(x: np.ndarray, scales: np.ndarray, query: _Query, held: int, work: _Wo
         if last + 1 < held and distances[last + 1] <= _widened(distances[last], query.error):
             continue
         for j in range(first, last + 1 if last > first else first):
-            row, total, at = candidates[j], 0.0, j
+            row = candidates[j]
+            total = 0.0
+            at = j
             for k in range(len(point)):
                 gap = x[row, k] * scales[k] - point[k]
                 total += gap * gap
             total = min(total, _HUGE)
             while at > first and (distances[at - 1], candidates[at - 1]) > (total, row):
-                distances[at], candidates[at] = distances[at - 1], candidates[at - 1]
+                distances[at] = distances[at - 1]
+                candidates[at] = candidates[at - 1]
                 at -= 1
-            distances[at], candidates[at] = total, row
+            distances[at] = total
+            candidates[at] = row
         first = last + 1
 
 
@@ -161,38 +177,49 @@ def _nearest(tree: _Tree, query: _Query, found: np.ndarray, work: _Work) -> None
     bound = _HUGE  # on the squared distance of the farthest neighbour
     reach = _HUGE  # the same, with room for rounding
     top = 1  # of the stack
-    gaps[0], stack[0] = 0.0, len(levels) - 1  # an entry is 16 * (position in its level) + level; leaves are level 0
+    gaps[0] = 0.0
+    stack[0] = len(levels) - 1  # an entry is 16 * (position in its level) + level; leaves are level 0
     while top:
         top -= 1
         if gaps[top] > reach:
             continue
-        level, position, children = stack[top] & 15, stack[top] >> 4, 1
+        level = stack[top] & 15
+        position = stack[top] >> 4
+        children = 1
         if level:
             children = box_distances(boxes, levels[level - 1] + position, point, measured, reach)
             position *= LANES
         if level > 1 or (level and reach == _HUGE):  # once there is a bound, ordering leaves costs more than it saves
             bottom = top
             while children:  # push them so that the nearest is on top
-                child, at = lowest_bit(children), top
+                child = lowest_bit(children)
+                at = top
                 while at > bottom and gaps[at - 1] < measured[child]:
-                    gaps[at], stack[at] = gaps[at - 1], stack[at - 1]
+                    gaps[at] = gaps[at - 1]
+                    stack[at] = stack[at - 1]
                     at -= 1
-                gaps[at], stack[at] = measured[child], 16 * (position + child) + level - 1
-                children, top = children & (children - 1), top + 1
+                gaps[at] = measured[child]
+                stack[at] = 16 * (position + child) + level - 1
+                children = children & (children - 1)
+                top = top + 1
         while children:
-            leaf, children = position + lowest_bit(children), children & (children - 1)
+            leaf = position + lowest_bit(children)
+            children = children & (children - 1)
             bits = rough_leaf_distances(leaves, leaf, shifted, len(point), rough, reach)
             while bits:
                 i = np.uint64(lowest_bit(bits))
                 row = rows[np.uint64(LEAF * leaf) + i]
-                distances[np.uint64(held)], candidates[np.uint64(held)] = min(rough[i], _HUGE_SINGLE), row
-                bits, held = bits & (bits - 1), held + ((row != exclude) & (row < limit))
+                distances[np.uint64(held)] = min(rough[i], _HUGE_SINGLE)
+                candidates[np.uint64(held)] = row
+                bits = bits & (bits - 1)
+                held = held + ((row != exclude) & (row < limit))
             if held >= full:
                 held, bound = _prune(distances, candidates, held, count, bound, error)
                 full = count + (count >> 1) + 12
                 if held >= full:  # too many are within rounding of each other for bisection
                     _rank(x, scales, query, held, work)
-                    held, bound = count, distances[count - 1]
+                    held = count
+                    bound = distances[count - 1]
                 reach = _widened(bound, error)
     if held > count:
         held, bound = _prune(distances, candidates, held, count, bound, error)

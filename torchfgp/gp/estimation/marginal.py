@@ -49,10 +49,12 @@ class Marginals:
     def score(self, logs: np.ndarray, which: np.ndarray | None = None) -> Score:
         """Score problems `which` (all by default) at their log scales and log nuggets (B, d + 1)."""
         chosen = slice(None) if which is None else which
-        rows, values = as_numpy(self.rows)[chosen], as_numpy(self.values)[chosen]
+        rows = as_numpy(self.rows)[chosen]
+        values = as_numpy(self.values)[chosen]
         if self.backend != "auto" or self.x.device.type != "cpu" or rows.shape[1] > _MOST_IN_LANES:
             return self._in_torch(rows, values, logs)
-        form, sizes = kernels.forms([self.kernel]), (rows >= 0).sum(1)
+        form = kernels.forms([self.kernel])
+        sizes = (rows >= 0).sum(1)
         terms = marginal_fast.marginals(as_numpy(self.x), rows, values, np.ascontiguousarray(logs), form)
         amplitude = terms[:, 1] / sizes
         return Score(0.5 * (terms[:, 0] + sizes * np.log(amplitude + 1e-300)), terms[:, 2:], amplitude)
@@ -61,17 +63,20 @@ class Marginals:
         """The posterior modes of the logarithms (B, d + 1), within bounds. `options` are those of `minimize`."""
 
         def objective(logs: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            score, (value, gradient) = self.score(logs, which), penalty(logs, which)
+            score = self.score(logs, which)
+            value, gradient = penalty(logs, which)
             return score.value + value, score.gradient + gradient
 
         return minimize(objective, start, low, high, **options)  # type: ignore[arg-type]
 
     def _in_torch(self, rows: np.ndarray, values: np.ndarray, logs: np.ndarray) -> Score:
         """Problems of one size make a batch, so that no work goes on padding."""
-        sizes, device = (rows >= 0).sum(1), self.x.device
+        sizes = (rows >= 0).sum(1)
+        device = self.x.device
         score = Score(np.empty(len(rows)), np.empty(logs.shape), np.empty(len(rows)))
         for size in np.unique(sizes).tolist():
-            alike, step = np.flatnonzero(sizes == size), local.chunk_size(size, 3 * size, device)
+            alike = np.flatnonzero(sizes == size)
+            step = local.chunk_size(size, 3 * size, device)
             for batch in np.split(alike, range(step, len(alike), step)):
                 parts = rows[batch, :size], values[batch, :size, None], logs[batch]
                 near, weights, at = (torch.from_numpy(part).to(device) for part in parts)

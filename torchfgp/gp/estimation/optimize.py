@@ -11,6 +11,8 @@ import numpy as np
 # (points (B, P), which problems they belong to (B,)) -> values (B,) and gradients (B, P)
 Objective = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 _GRID = 2.0**-12  # iterates lie on this grid, so that rounding in the objective does not reach the result
+_SHORTEST_STEP = 1e-3  # of the Newton step; backtracking gives up below it
+_SUFFICIENT_DECREASE = 1e-4  # of what the gradient promises
 
 
 class Minimum(NamedTuple):
@@ -43,30 +45,41 @@ def minimize(
         curvature: A first estimate (B, P, P) of the Hessian, such as that of a similar problem.
     """
     count, size = start.shape
-    low, high = np.broadcast_to(low, start.shape), np.broadcast_to(high, start.shape)
-    point, live = np.clip(np.round(start / _GRID) * _GRID, low, high), np.arange(count)
+    low = np.broadcast_to(low, start.shape)
+    high = np.broadcast_to(high, start.shape)
+    point = np.clip(np.round(start / _GRID) * _GRID, low, high)
+    live = np.arange(count)
     value, gradient = (np.array(part) for part in objective(point, live))
     if curvature is None:
         curvature = np.eye(size) * np.abs(np.where(low < high, gradient, 0)).max(1, initial=1e-8)[:, None, None]
-    hessian, length, gain = np.array(curvature), np.ones(count), np.full(count, np.inf)
+    hessian = np.array(curvature)
+    length = np.ones(count)
+    gain = np.full(count, np.inf)
     live = live[np.isfinite(value) & np.isfinite(gradient).all(1)]
     for _ in range(evaluations - 1):
         direction = _direction(point[live], gradient[live], hessian[live], low[live], high[live])
         expected = -(direction * gradient[live]).sum(1)
         direction /= np.maximum(1, np.abs(direction / longest_step).max(1, keepdims=True))
         trial = np.clip(np.round((point[live] + length[live, None] * direction) / _GRID) * _GRID, low[live], high[live])
-        going = (trial != point[live]).any(1) & (np.maximum(expected, gain[live]) > tolerance) & (length[live] > 1e-3)
-        live, trial = live[going], trial[going]
+        gaining = np.maximum(expected, gain[live]) > tolerance
+        going = gaining & (trial != point[live]).any(1) & (length[live] > _SHORTEST_STEP)
+        live = live[going]
+        trial = trial[going]
         if not len(live):
             break
         new_value, new_gradient = objective(trial, live)
-        step, valid = trial - point[live], np.isfinite(new_value) & np.isfinite(new_gradient).all(1)
-        better = valid & (new_value <= value[live] + 1e-4 * np.minimum(0, (step * gradient[live]).sum(1)))
+        step = trial - point[live]
+        valid = np.isfinite(new_value) & np.isfinite(new_gradient).all(1)
+        better = valid & (
+            new_value <= value[live] + _SUFFICIENT_DECREASE * np.minimum(0, (step * gradient[live]).sum(1))
+        )
         length[live] = np.where(better, np.minimum(1, 3 * length[live]), 0.3 * length[live])
         moved = live[better]
         hessian[moved] = _updated(hessian[moved], step[better], new_gradient[better] - gradient[moved])
         gain[moved] = value[moved] - new_value[better]
-        point[moved], value[moved], gradient[moved] = trial[better], new_value[better], new_gradient[better]
+        point[moved] = trial[better]
+        value[moved] = new_value[better]
+        gradient[moved] = new_gradient[better]
     return Minimum(point, value, hessian)
 
 
@@ -74,7 +87,8 @@ def _direction(
     point: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """The Newton step in the parameters that no bound holds back."""
-    direction, free = -gradient, np.ones(point.shape, bool)
+    direction = -gradient
+    free = np.ones(point.shape, bool)
     for _ in range(2):
         free &= ~(((point <= low) & (direction <= 0)) | ((point >= high) & (direction >= 0)))
         reduced = np.where(free[:, :, None] & free[:, None], hessian, np.eye(point.shape[1]))
@@ -86,10 +100,13 @@ def _direction(
 def _updated(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The BFGS update with Powell's damping, which keeps the estimate positive definite."""
     pushed = (hessian @ step[..., None])[..., 0]
-    modelled, seen = (step * pushed).sum(1, keepdims=True), (step * change).sum(1, keepdims=True)
+    modelled = (step * pushed).sum(1, keepdims=True)
+    seen = (step * change).sum(1, keepdims=True)
     # An estimate that is too stiff gives short steps, which BFGS is slow to lengthen: soften all of it.
     softer = np.where(seen > 0, np.clip(seen / modelled, 0.4, 1), 0.7)
-    hessian, pushed, modelled = hessian * softer[..., None], pushed * softer, modelled * softer
+    hessian = hessian * softer[..., None]
+    pushed = pushed * softer
+    modelled = modelled * softer
     weight = np.where(seen >= 0.2 * modelled, 1, 0.8 * modelled / np.maximum(modelled - seen, 1e-300))
     change = weight * change + (1 - weight) * pushed
     added = change[:, :, None] * (change / (step * change).sum(1, keepdims=True))[:, None]

@@ -49,11 +49,13 @@ class VecchiaLikelihood:
 
     def score(self, group: Group) -> Score:
         """The likelihood at the group's scales and nugget."""
-        (n, r), terms = self.weights.shape, self.sets.terms(group, torch.cat([self.weights, self.features], 1))
+        n, r = self.weights.shape
+        terms = self.sets.terms(group, torch.cat([self.weights, self.features], 1))
         coefficients = np.linalg.lstsq(terms.innovations[:, r:], terms.innovations[:, :r], rcond=1e-12)[0]
         errors = terms.innovations[:, :r] - terms.innovations[:, r:] @ coefficients  # (n, r)
         amplitude = np.maximum(np.square(errors).mean(0), 1e-300)
-        relative, slopes = errors / amplitude, terms.variance_slopes
+        relative = errors / amplitude
+        slopes = terms.variance_slopes
         pull = np.einsum("tpc,tc->p", terms.overlaps, np.hstack([relative, -relative @ coefficients.T]))
         value = r * np.log(terms.precision).sum() - n / 2 * (np.log(2 * np.pi * amplitude) + 1).sum()
         gradient = pull - 0.5 * (r + (errors * relative).sum(1)) @ slopes
@@ -110,8 +112,10 @@ class VecchiaEstimator:
             EstimationInterrupt: After Ctrl-C.
         """
         shuffled = torch.tensor(generator(seed, 32).permutation(len(model.x)), device=model.x.device)
-        sample, checked = shuffled[: self.subsample], shuffled[-_CHECKED_RUNS:]  # apart, if there are enough runs
-        free, checkable = np.array(free, bool), len(model.x) > 2
+        sample = shuffled[: self.subsample]
+        checked = shuffled[-_CHECKED_RUNS:]  # apart from the sample, if there are enough runs
+        free = np.array(free, bool)
+        checkable = len(model.x) > 2
         starts = [([dataclasses.replace(g, nugget=max(g.nugget, LEAST_NUGGET)) for g in model.groups], free)]
         if free[-1] and checkable:
             bare = [dataclasses.replace(g, nugget=LEAST_NUGGET) for g in model.groups]
@@ -142,7 +146,8 @@ class VecchiaEstimator:
         coefficients = as_numpy(torch.linalg.pinv(features) @ sample.weights)
         rest = sample.weights - features @ features.new_tensor(coefficients)
         varying = as_numpy(rest.abs().amax(0) > 1e-13 * sample.weights.abs().amax(0))
-        groups, amplitude = list(model.groups), as_numpy(rest.square().mean(0))
+        groups = list(model.groups)
+        amplitude = as_numpy(rest.square().mean(0))
         for index, group in enumerate(model.groups):
             if columns := (group.start + np.flatnonzero(varying[group.columns])).tolist():
                 for step in _Scoring(self, sample, rest[:, columns], features, free).steps(group):
@@ -151,7 +156,8 @@ class VecchiaEstimator:
                 coefficients[:, columns] += best.coefficients
                 amplitude[columns] = best.amplitude
             bar.update()
-        trend, variances = model.x.new_tensor(to_trend @ coefficients), model.x.new_tensor(amplitude)
+        trend = model.x.new_tensor(to_trend @ coefficients)
+        variances = model.x.new_tensor(amplitude)
         fit.model = dataclasses.replace(model, groups=groups, trend=trend, amplitude=variances)
 
 
@@ -159,7 +165,9 @@ class _Fit:
     """A model, which of its groups (G,) ran out of steps, and their squared leave-one-out errors (G,) once checked."""
 
     def __init__(self, model: WeightModel) -> None:
-        self.model, self.unfinished, self.errors = model, np.zeros(len(model.groups), bool), np.zeros(len(model.groups))
+        self.model = model
+        self.unfinished = np.zeros(len(model.groups), bool)
+        self.errors = np.zeros(len(model.groups))
 
     def check(self, rows: Tensor, correct_variance: bool) -> None:
         """Leave some runs out in turn and, on request, give the amplitudes the best log score."""
@@ -174,7 +182,9 @@ class _Fit:
 
     def take_better(self, rival: "_Fit") -> None:
         """Take the rival's groups where its error is clearly less."""
-        wins, first, second = rival.errors < _CLEARLY_LESS * self.errors, self.model, rival.model
+        wins = rival.errors < _CLEARLY_LESS * self.errors
+        first = self.model
+        second = rival.model
         columns = torch.tensor(wins, device=first.x.device)[first.group_of]
         groups = [b if won else a for a, b, won in zip(first.groups, second.groups, wins, strict=True)]
         parts = {name: getattr(second, name).where(columns, getattr(first, name)) for name in ("trend", "amplitude")}
@@ -184,7 +194,8 @@ class _Fit:
 
 def _features(x: Tensor, trend: str) -> tuple[Tensor, np.ndarray]:
     """The mean's features (n, F), and the matrix (1 + d, F) from their coefficients to an intercept and slopes."""
-    (n, d), points = x.shape, as_numpy(x)
+    n, d = x.shape
+    points = as_numpy(x)
     to_trend = np.eye(1 + d)
     to_trend[0, 1:] = -points.mean(0)
     used = np.append(trend != "zero", (np.ptp(points, axis=0) > 0) & (trend == "linear"))
@@ -205,7 +216,9 @@ class _Scoring:
 
     def steps(self, group: Group) -> Iterator[tuple[Group, Score, bool]]:
         """After each step and at the end: the group, its score, and whether the steps ran out while they gained."""
-        likelihood, radius, gain = self._ordered(group), 1.0, 0.0
+        likelihood = self._ordered(group)
+        radius = 1.0
+        gain = 0.0
         best = likelihood.score(group)
         for iteration in range(1, self.options.iterations + 1):
             if iteration > 1 and iteration & (iteration - 1) == 0:
@@ -220,11 +233,14 @@ class _Scoring:
 
     def _ordered(self, group: Group) -> VecchiaLikelihood:
         """The likelihood on the maximin ordering and nearest predecessors of the group's scaled space."""
-        sample, (n, d) = self.sample, self.sample.x.shape
-        count, columns = min(self.options.neighbors, n - 1), self.weights.shape[1] + self.features.shape[1]
+        sample = self.sample
+        n, d = self.sample.x.shape
+        count = min(self.options.neighbors, n - 1)
+        columns = self.weights.shape[1] + self.features.shape[1]
         require_memory(2 * n * (count + (d + 2) * (columns + d / 8)), f"scoring {n:,} runs", "lower subsample")
         order = maximin_order(sample.x, group.scales)
-        x, own = sample.x[order], torch.arange(n, dtype=torch.int64, device=order.device)
+        x = sample.x[order]
+        own = torch.arange(n, dtype=torch.int64, device=order.device)
         rows = as_sets(ordered_neighbors(x, group.scales, count, sample.search, sample.backend), own)
         sets = Sets(x, sample.looseness[order], rows, sample.fast)
         return VecchiaLikelihood(sets, self.weights[order], self.features[order])
@@ -236,7 +252,8 @@ class _Scoring:
         self, likelihood: VecchiaLikelihood, group: Group, best: Score, radius: float
     ) -> tuple[Group, Score, float]:
         """One step, shortened until it gains. Returns the group and score, unchanged at the top, and a radius."""
-        logs, moving = parameters([group])[0], self._moving(group)
+        logs = parameters([group])[0]
+        moving = self._moving(group)
         while moving.any():
             step = _fisher_step(best, logs, moving, radius)
             if step @ best.gradient < _TOLERANCE:
@@ -258,7 +275,8 @@ class _Scoring:
             scales[k] = 0
             trial = dataclasses.replace(group, scales=scales)
             if scales.any() and (score := likelihood.score(trial)).value > best.value - _NOTABLE:
-                group, best = trial, score
+                group = trial
+                best = score
         return group, best
 
 
@@ -290,6 +308,7 @@ def _fisher_step(score: Score, logs: np.ndarray, moving: np.ndarray, radius: flo
     longest = radius * _longest_step(len(logs))
     bounds = np.clip(low - logs, -longest, 0)[moving], np.clip(high - logs, 0, longest)[moving]
     values, vectors = np.linalg.eigh(score.information[np.ix_(moving, moving)])
-    root, step = np.sqrt(np.maximum(values, 0) + 1e-3), np.zeros(len(logs))
+    root = np.sqrt(np.maximum(values, 0) + 1e-3)
+    step = np.zeros(len(logs))
     step[moving] = lsq_linear((vectors * root).T, score.gradient[moving] @ vectors / root, bounds, method="bvls").x
     return np.trunc(step / _GRID) * _GRID

@@ -42,7 +42,8 @@ def grow(offsets: Tensor, chosen: Tensor, count: int, criterion: Criterion, back
     Returns:
         The candidates (Q, count) in the order chosen.
     """
-    (queries, candidates, d), held = offsets.shape, chosen.shape[1]
+    queries, candidates, d = offsets.shape
+    held = chosen.shape[1]
     chosen = torch.cat([chosen, chosen.new_zeros(queries, count - held)], 1)
     if backend != "auto" or offsets.device.type != "cpu":
         return _in_torch(offsets, chosen, held, criterion)
@@ -60,7 +61,8 @@ def _in_torch(offsets: Tensor, chosen: Tensor, held: int, criterion: Criterion) 
     owner, scales, importance, kernel, nugget = criterion
     points = torch.nn.functional.pad(offsets, (0, 0, 0, 1))[owner] * scales[:, None]  # (B, C + 1, d), the query last
     rows = points.new_zeros(len(owner), chosen.shape[1], points.shape[1])
-    variance, each = torch.ones_like(rows[:, 0]), torch.arange(len(owner), device=owner.device)
+    variance = torch.ones_like(rows[:, 0])
+    each = torch.arange(len(owner), device=owner.device)
     covariance = kernels.of_squared_distance(kernel, points.square().sum(2))
     for step in range(chosen.shape[1]):
         if step >= held:
@@ -103,8 +105,12 @@ def _border(state: np.ndarray, base: int, width: int, step: int, new: int, nugge
     for v in range(0, width, 4):
         a, b, c, e = load4(state, own + v)
         for row in range(base + 2 * width, own, width):
-            entry, z = splat(state[np.uint64(row * LANES + new)]), load4(state, row + v)
-            a, b, c, e = fnma(entry, z[0], a), fnma(entry, z[1], b), fnma(entry, z[2], c), fnma(entry, z[3], e)
+            entry = splat(state[np.uint64(row * LANES + new)])
+            z = load4(state, row + v)
+            a = fnma(entry, z[0], a)
+            b = fnma(entry, z[1], b)
+            c = fnma(entry, z[2], c)
+            e = fnma(entry, z[3], e)
         store4(state, own + v, (a, b, c, e))
     pivot = 1 / np.sqrt(max(0.0, state[base * LANES + new]) + nugget)
     at_query = splat(state[(own + width) * LANES - 1] * pivot)
@@ -117,7 +123,8 @@ def _border(state: np.ndarray, base: int, width: int, step: int, new: int, nugge
 
 @routine
 def _add_gains(gains: np.ndarray, state: np.ndarray, base: int, importance: float, nugget: float) -> None:
-    size, first = np.uint64(len(gains)), np.uint64(base * LANES)
+    size = np.uint64(len(gains))
+    first = np.uint64(base * LANES)
     for c in range(size):
         covariance = state[first + size + c]
         gains[c] += importance * covariance * covariance / (max(0.0, state[first + c]) + nugget)
@@ -138,8 +145,10 @@ def _grow(
     start: int,
     stop: int,
 ) -> None:
-    width, count = columns.shape[2] // LANES, chosen.shape[1]
-    state, gains = scratch(most * (count + 1) * width), scratch(width)
+    width = columns.shape[2] // LANES
+    count = chosen.shape[1]
+    state = scratch(most * (count + 1) * width)
+    gains = scratch(width)
     for query in range(start, stop):
         for step in range(held, count):
             for v in range(width):

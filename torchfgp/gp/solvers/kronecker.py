@@ -18,7 +18,9 @@ from torchfgp._storage import stored
 from torchfgp.gp import kernels
 from torchfgp.gp.linalg import cholesky, solve_lower
 
-PRIOR_DOF, PRIOR_SCATTER = 1.0, 1.0  # a and b of the prior on tau, which is inverse-gamma(a / 2, b / 2)
+# The prior on tau is inverse-gamma(a / 2, b / 2).
+PRIOR_DOF = 1.0  # a
+PRIOR_SCATTER = 1.0  # b
 
 
 def multiply(factors: Sequence[Tensor], values: Tensor) -> Tensor:
@@ -44,7 +46,8 @@ def evidence(
     independent of all other rows, with the nugget in place of `runs`. The result is differentiable.
     """
     factor = cholesky(runs)[0]
-    white, log_determinant = solve_lower(factor, data), 2 * data.shape[1] * factor.diagonal().log().sum()
+    white = solve_lower(factor, data)
+    log_determinant = 2 * data.shape[1] * factor.diagonal().log().sum()
     if noise is not None and len(noise[0]):
         white = torch.cat([white, noise[0] * noise[1].rsqrt()])
         log_determinant = log_determinant + noise[0].numel() * noise[1].log()

@@ -67,7 +67,8 @@ class Sets:
         if self.fast:
             less = np.empty((0, 0, 0)) if explained is None else as_numpy(explained)
             return vecchia_fast.factor_rows(self._problems(group, self.x), less)
-        parts, done = [], 0
+        parts = []
+        done = 0
         for rows, points, nuggets in self._chunks(group, 1):
             matrix = kernels.correlation(group.kernel, points, points)
             matrix = matrix if explained is None else matrix - explained[done : done + len(rows)]
@@ -83,7 +84,8 @@ class Sets:
             return Terms(*vecchia_fast.scoring_terms(self._problems(group, data)))
         parts = []
         for rows, points, nuggets in self._chunks(group, 2 * self.x.shape[1]):
-            present, (matrix, slopes) = rows >= 0, _with_slopes(group.kernel, points)
+            present = rows >= 0
+            matrix, slopes = _with_slopes(group.kernel, points)
             factor = _factor_present(matrix, nuggets, present)[0]
             u = _last_rows(factor)
             changes = torch.cat([torch.einsum("tabk,tb->tak", slopes, u), (nuggets * u)[..., None]], 2)
