@@ -1,6 +1,5 @@
 """Uses of torchfgp on the pretend accelerator. As a program, it prints each one's faults as JSON."""
 
-import dataclasses
 import functools
 import json
 import sys
@@ -15,7 +14,7 @@ import pretend_device
 import torch
 
 import torchfgp as fgp
-from torchfgp.emulators.grouped.network import plans, stage
+from torchfgp.emulators.grouped.network import judge, plans, stage
 from torchfgp.emulators.grouped.network.training import Recipe
 
 DEVICE = pretend_device.NAME
@@ -73,12 +72,11 @@ def the_rules_are_enforced():
 def fit_and_update():
     """The whole search, and then networks that train for a few steps and get a weight whatever they are worth."""
     budget = plans.Plan(folds=2, fold_size=8, attempts=[plans.Attempt(1, Recipe(3, 8))], floor=0.0)
-
-    def accepted(judge, blend):
-        model = dataclasses.replace(judge.contest.model, learnt_mean=blend.mean.scaled(0.1))
-        return stage.Outcome(model, 0.1, 0.5, 1.0)
-
-    with mock.patch.object(stage, "plan", lambda *_: budget), mock.patch.object(stage._Judge, "outcome", accepted):
+    with (
+        mock.patch.object(stage, "plan", lambda *_: budget),
+        mock.patch.object(judge, "_LEAST_GAIN", -np.inf),
+        mock.patch.multiple(judge.Judge, _best_weight=lambda *_: 0.1, _is_clear_gain=lambda *_: True),
+    ):
         emulator = fits(fgp.Emulator(groups="shared", kernel="matern52", device=DEVICE))
     assert emulator.model_.learnt_mean is not None
     on_device(reloaded(emulator, DEVICE).predict(QUERIES, joint=True).mean)
