@@ -9,8 +9,7 @@ import torch
 
 from torchfgp import _names
 from torchfgp.calibration import Observations
-from torchfgp.calibration.measured.headers import are_replicates
-from torchfgp.calibration.measured.sheets import find_header
+from torchfgp.calibration.measured.headers import are_replicates, find_headers
 from torchfgp.cli import _data, _measured
 from torchfgp.cli._job import Job
 from torchfgp.cli._measured import Grid
@@ -135,7 +134,7 @@ def _labels_matter(batch: Batch, grid: Grid) -> bool:
         return False
     if _shares_names(table, grid) or _measured.point_columns(table) or _measured.sd_columns(table):
         return True
-    if any(find_header(name, list(grid.words)) is not None for name in table.names):
+    if set(find_headers(table.names, grid.words)) != {None}:
         return True
     if len(table) == 1 or len(table.names) == grid.size:
         return False
