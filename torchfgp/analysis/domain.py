@@ -46,7 +46,8 @@ class Domain:
         mask = None if outputs.mask is None else as_numpy(outputs.mask)
         indexed = cls("curve", np.arange(1.0 * size)[:, None], outputs.names, quantity=outputs.title, mask=mask)
         if size == 1:
-            return dataclasses.replace(indexed, kind="scalar", quantity=outputs.title or (outputs.names or [None])[0])
+            name = outputs.names[0] if outputs.names else None
+            return dataclasses.replace(indexed, kind="scalar", quantity=outputs.title or name)
         if outputs.coords is not None:
             return indexed._placed(outputs)
         if size <= _SHORT or sample is None:

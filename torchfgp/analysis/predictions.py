@@ -36,7 +36,8 @@ class HeldOut(NamedTuple):
     @classmethod
     def joined(cls, parts: list["HeldOut"], order: Tensor | slice = slice(None)) -> "HeldOut":
         """Several, end to end and then reordered."""
-        mean, variance, centre, sd, dof = (torch.cat([part[i] for part in parts])[order] for i in range(5))
+        columns = zip(*(part[:-1] for part in parts), strict=True)
+        mean, variance, centre, sd, dof = (torch.cat(column)[order] for column in columns)
         return cls(mean, variance, centre, sd, dof, parts[0].transform)
 
     def reach(self, level: float) -> Tensor:

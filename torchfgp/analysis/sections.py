@@ -4,6 +4,8 @@ import math
 import re
 from functools import partial
 
+import numpy as np
+
 from torchfgp.analysis.domain import Domain
 from torchfgp.analysis.layout import Section, Table
 from torchfgp.analysis.learning import LearningCurve
@@ -151,7 +153,7 @@ def _add_experiments(section: Section, view: View, ending: str) -> None:
     is_scalar = view.domain.kind == "scalar"
     most = len(view.settings) if is_scalar else _MOST_CALIBRATION_PICTURES * view.columns
     chosen = evenly(len(view.settings), most).tolist()
-    step = len(chosen) if is_scalar else view.columns
+    pages = 1 if is_scalar else math.ceil(len(chosen) / view.columns)
     shown = sum(len(view.settings[index]) for index in chosen)
     count = f"All {total:,} experiments are drawn. " if total > 1 else ""
     if shown < total:
@@ -161,8 +163,8 @@ def _add_experiments(section: Section, view: View, ending: str) -> None:
         "calibrated simulator misses, and the discrepancy if one was fitted."
     )
     caption += " Grey has no value." if view.domain.kind == "field" else " Any bars on measurements are two sds."
-    for page, start in enumerate(range(0, len(chosen), step)):
-        settings = chosen[start : start + step]
+    for page, part in enumerate(np.array_split(chosen, pages)):
+        settings = part.tolist()
         name = ending + (f"_{page + 1}" if page else "")
         images = [index for index in settings if any(one.is_image(view.domain) for one in view.settings[index])]
         if view.domain.kind == "field" and images:

@@ -42,7 +42,7 @@ class RunFold(NamedTuple):
     scored: np.ndarray
 
 
-class TextSummary(str, Summary):  # type: ignore[misc]
+class TextSummary(str, Summary):
     """A `Summary` that is a string as well, for the emulators whose summaries once were only that."""
 
     def __new__(cls, text: str, facts: Summary | None = None) -> Self:

@@ -121,7 +121,7 @@ class Field:
     noisy: bool
 
     @classmethod
-    def of(cls, data: Ensemble, scaling: Scaling, seed: int) -> Self:
+    def of(cls, data: Ensemble, scaling: str, seed: int) -> Self:
         """Standardise an ensemble, and fill its gaps."""
         count, size = data.y.shape
         remedy = "use Emulator, which streams them"
@@ -173,12 +173,13 @@ class Field:
         if space.mean.shape == blank.mean.shape:
             return space
         assert blank.mask is not None
+        kept = ~blank.mask
 
         def widened(values: Tensor) -> Tensor:
-            return values.new_zeros(*values.shape[:-1], len(blank.mean)).masked_scatter(~blank.mask, values)
+            return values.new_zeros(*values.shape[:-1], len(blank.mean)).masked_scatter(kept, values)
 
-        changes = {"basis": widened(space.basis), "residual_variance": widened(space.residual_variance)}
-        whole = dataclasses.replace(blank, dof=space.dof, **changes)
+        residual = widened(space.residual_variance)
+        whole = dataclasses.replace(blank, basis=widened(space.basis), residual_variance=residual, dof=space.dof)
         if not isinstance(space, FieldSpace):
             return whole
         values = space.functions(blank.coords)

@@ -141,7 +141,8 @@ def _triangles(ax: Axes, places: np.ndarray, values: np.ndarray, style: dict[str
     bridges_gap = longest_side > _MOST_BRIDGE * spacing[triangles].max(1)
     blank = bridges_gap | ~np.isfinite(values[triangles]).all(1)
     ax.margins(0)
-    return ax.tripcolor(Triangulation(*places.T, triangles, mask=blank), values, shading="gouraud", **style)
+    mesh = Triangulation(places[:, 0], places[:, 1], triangles, mask=blank)
+    return ax.tripcolor(mesh, values, shading="gouraud", **style)
 
 
 def sensors(ax: Axes, domain: Domain, places: np.ndarray, values: np.ndarray, like: Any, edge: str = "white") -> None:
