@@ -18,7 +18,8 @@ from torchfgp.gp.group import Group
 
 _BENDS = np.arange(2.0, 15.5, 0.5)
 _WIDEST_GAP = 0.25  # the share of a warped input that its three outermost values may take up
-_PRIOR_SD = 1.0  # of a bend about the one that evens out the design
+_PRIOR_SD = 1.0  # of a bend about the one that evens out the design,
+_PRIOR_DOF = 3.0  # with the heavy tails of a Student-t
 _SLIGHT = 0.1  # a smaller bend is dropped
 _STEP = 1e-5  # of a bend, for its finite difference
 _FAINT = 1e-12
@@ -112,8 +113,10 @@ def fit_bends(
         padded = np.c_[logs[:, :d], logs[:, :d] + np.log(_FAINT), logs[:, d:]]
         value, gradient, each = both.score(with_parameters([own], padded), padded, rows)
         penalty, slope = problem.penalty([own], logs)
-        value = value + penalty + 0.5 * precision * ((bent - limits.even) ** 2).sum()
-        return value, gradient @ chain + np.c_[slope, precision * (bent - limits.even)[None]], each @ chain
+        offset = bent - limits.even
+        surprise = 0.5 * _PRIOR_DOF * precision * np.log1p(offset**2 / _PRIOR_DOF).sum()
+        pull = precision * offset / (1 + offset**2 / _PRIOR_DOF)
+        return value + penalty + surprise, gradient @ chain + np.c_[slope, pull[None]], each @ chain
 
     chain, axes = np.zeros((2 * d + 1, 2 * d + 1)), np.arange(d)  # from the padded parameters to ours
     chain[axes, axes], chain[-1, d] = 1, 1

@@ -129,7 +129,7 @@ def try_bends(standing: Standing, rules: Rules) -> Standing:
         return standing
     rival = _final(standing._replace(trials=bent), layout, _adjacent_kernels(group, rules), 8)
     count = min(standing.neighbors, max(unbent.race_neighbors, _CONFIRMING_NEIGHBORS))
-    group, bent, bent_score = bent.fit_bends(layout, rival.shared, 8, count)
+    group, bent, bent_score = bent.fit_bends(layout, rival.shared, 10, count)
     (plain,), (plain_score,) = unbent.fit(layout, [plain], 4, unbent.neighbors(layout, [plain], count))
     by_chance = np.count_nonzero(bent.bends != unbent.bends) / unbent.independent_targets
     if not plain_score - bent_score > max(_LEAST_GAIN_OF_BENDS, by_chance):

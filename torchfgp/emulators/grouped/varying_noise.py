@@ -17,7 +17,7 @@ from torchfgp.gp.surfaces import Bumps, Noise
 
 _MOST_SIZES = 6000
 _NEIGHBORS = 64
-_NOISY_SHARE = 0.6  # of a held-out run's variance that the nugget must make up, for the simulator to seem noisy
+_NOISY_SHARE = 0.75  # of a held-out run's variance that the nugget must make up, for the simulator to seem noisy
 _LEAST_NUGGET = 1e-7
 _OFTEN_REPEATED = 0.3  # the share of distinct runs from which repeats alone show the noise's shape
 
