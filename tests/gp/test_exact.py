@@ -52,9 +52,9 @@ def test_every_solver_matches_dense_algebra(runs, widths, count, size):
     for found in (factors.moments_numpy(queries), factors.moments(torch.tensor(queries))):
         np.testing.assert_allclose(found[0], mean, atol=1e-8)
         np.testing.assert_allclose(found[1], np.einsum("gqq->qg", covariance), atol=1e-9)
-    for found in (factors.joint_numpy(sets), factors.joint(torch.tensor(sets))):
-        np.testing.assert_allclose(found[0], mean.reshape(count, size, -1), atol=1e-8)
-        np.testing.assert_allclose(found[1], within, atol=1e-9)
+    joint_mean, joint_share = factors.joint(torch.tensor(sets))
+    np.testing.assert_allclose(joint_mean, mean.reshape(count, size, -1), atol=1e-8)
+    np.testing.assert_allclose(joint_share, within, atol=1e-9)
     for found in (factors.means_numpy(queries), factors.means(torch.tensor(queries))):
         np.testing.assert_allclose(found, mean, atol=1e-8)
     last = len(widths) - 1

@@ -30,15 +30,6 @@ def cross_slopes(kernel: str, a: Tensor, b: Tensor) -> Tensor:
     return kernels.slope(kernel, kernels.squared_distances(a, b))
 
 
-def of_squared_distances(forms: np.ndarray, squared: np.ndarray) -> np.ndarray:
-    """Each of G kernels, given by its form in every lane (G, 8 LANES), at its own squared scaled distances (G, N)."""
-    count = squared.shape[1]
-    padded = np.zeros((len(forms), count + -count % _BLOCK))
-    padded[:, :count] = squared
-    _correlate_rows(padded, forms)
-    return padded[:, :count]
-
-
 def _compiled_matrix(kernel: str, a: Tensor, b: Tensor, *, slope: bool) -> Tensor:
     points = as_numpy(a)
     columns = np.zeros((b.shape[1], len(b) + -len(b) % _BLOCK))
@@ -47,12 +38,6 @@ def _compiled_matrix(kernel: str, a: Tensor, b: Tensor, *, slope: bool) -> Tenso
     matrix = np.empty((len(a), len(b)))
     run_ranges(lambda start, stop: _fill(points, columns, form, slope, matrix, start, stop), len(a), _COST * len(b))
     return torch.from_numpy(matrix)
-
-
-@compiled
-def _correlate_rows(squared: np.ndarray, forms: np.ndarray) -> None:
-    for row in range(len(squared)):
-        correlate(squared[row], 0, squared.shape[1] // LANES, forms[row])
 
 
 @compiled

@@ -93,24 +93,6 @@ class ExactFactors:
             shares.append(prior - whitened @ whitened.mT)
         return torch.cat(means, 2), torch.stack(shares, 1)
 
-    def joint_numpy(self, sets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count, size, d = sets.shape
-        n = len(self.x)
-        groups = len(self.groups)
-        packed = self._packed
-        mean = np.empty((count, size, self.weights.shape[1]))
-        share = np.empty((count, groups, size, size))
-        step = max(1, CHUNK // (size * max(groups * n, size * d)))
-        for start in range(0, count, step):
-            part = slice(start, start + step)
-            results = exact_fast.predict(packed, sets[part].reshape(-1, d), n)
-            whitened = results.whitened.reshape(groups, -1, size, n)
-            gaps = np.square(sets[part, :, None] - sets[part, None]).reshape(-1, d)
-            prior = correlations.of_squared_distances(packed.forms, np.square(packed.scales) @ gaps.T)
-            mean[part] = results.mean.reshape(mean[part].shape)
-            share[part] = (prior.reshape(groups, -1, size, size) - whitened @ whitened.mT).swapaxes(0, 1)
-        return mean, share
-
     @cached_property
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each run's mean (n, R) given the others, and its variance (n, G) over the amplitude, nugget included."""
