@@ -142,3 +142,19 @@ def test_levels_are_saved(space, tmp_path):
     _storage.save(space, tmp_path / "space")
     loaded = _storage.load(tmp_path / "space")
     assert (loaded.levels, loaded.integer) == (space.levels, space.integer)
+
+
+def test_levels_are_placed_by_the_quantity_that_they_hide(tmp_path):
+    hidden = {"lead": 0.0, "steel": 1.0, "tin": 0.2, "zinc": 0.7}
+    random = np.random.default_rng(0)
+    x = pd.DataFrame({"metal": random.choice(list(hidden), 40), "a": random.random(40)})
+    y = np.outer(x.metal.map(hidden), [1.0, -2, 0]) + np.outer(x.a**2, [3.0, 1, 0])
+    _storage.save(read_ensemble(x, y).inputs, tmp_path / "space")
+    space = _storage.load(tmp_path / "space")
+    runs = space.read(x)
+    unit = space.to_unit(runs)
+    assert space.column_labels[3:] == ["metal=zinc", "metal", "a"]
+    np.testing.assert_allclose(unit[:, 4], x.metal.map(hidden), atol=1e-3)
+    np.testing.assert_array_equal(space.to_unit(runs.numpy()), unit)
+    np.testing.assert_allclose(space.from_unit(unit), runs)
+    assert read_ensemble(space.labelled(runs[:20]), y[:20]).inputs.width == 5  # too few runs to place them

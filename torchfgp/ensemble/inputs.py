@@ -14,7 +14,7 @@ from torchfgp._checks import as_numpy, as_tensor, column_names, require_shapes
 from torchfgp._names import by_name, numbered, positions, read_bounds, require_columns, require_positions
 from torchfgp._storage import stored
 from torchfgp._support import listing, warn
-from torchfgp.ensemble.cube import Cube, cube_of, level_columns
+from torchfgp.ensemble.cube import Cube, column_labels, cube_of
 from torchfgp.ensemble.ids import RunIds, index_ids
 from torchfgp.ensemble.levels import Label, Levels, as_number
 from torchfgp.ensemble.tables import (
@@ -215,10 +215,8 @@ class InputSpace:
     @property
     def column_labels(self) -> list[str]:
         """A label for each column, such as "a" or "metal=tin"."""
-        labels = []
-        for label, own in zip(self.labels, self.levels, strict=True):
-            labels += [f"{label}={own.labels[level]}" for level in level_columns(own) if own] or [label]
-        return labels
+        pairs = zip(self.labels, self.levels, strict=True)
+        return [column for label, own in pairs for column in column_labels(label, own)]
 
     def per_input(self, values: Tensor) -> Tensor:
         """Sum values (..., c) over each input's columns, to (..., d)."""
@@ -240,7 +238,7 @@ class InputSpace:
         x = self.low + self.per_input(plain) * (self.high - self.low)
         for column, own in enumerate(self.levels):
             if own is not None and len(own) > 1:
-                marks = plain[..., self.input_of == column]
+                marks = plain[..., self.input_of == column][..., : len(own)]
                 level = marks.argmax(-1) if len(own) > 2 else (marks[..., 0] > 0.5).long()
                 x[..., column] = x.new_tensor(own.values)[level]
         return torch.where(self._whole, x.round(), x)

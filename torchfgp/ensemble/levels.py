@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,14 +26,18 @@ class Levels:
     Attributes:
         labels: What users write: text, booleans or numbers.
         values: What tensors hold, in rising order. A number stands for itself, and text has a code from 0.
+        places: Where three or more levels lie on a line from 0 to 1, if a fit placed them; see `level_places`.
     """
 
     labels: list[Label]
     values: list[float]
+    places: list[float] | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not self.values or len(self.labels) != len(self.values) or (np.diff(self.values) <= 0).any():
             raise InputError("a categorical input needs one or more levels, each with a value of its own")
+        if self.places is not None and not 2 < len(self.places) == len(self.values):
+            raise InputError("Levels.places must have one entry for each of three or more levels")
 
     def __len__(self) -> int:
         return len(self.values)

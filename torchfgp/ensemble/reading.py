@@ -22,6 +22,7 @@ from torchfgp.ensemble.ids import RunIds, name_rows, pair_rows
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.labelled import LabelledRuns, Reordered, read_labelled
 from torchfgp.ensemble.labels import Axis, Labels
+from torchfgp.ensemble.level_places import with_places
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reshaping import as_data_array
 from torchfgp.ensemble.runs import Ensemble, Runs
@@ -84,6 +85,7 @@ def read_ensemble(
         labels=labels,
         coords=None if points is None else as_tensor(points, "coords", data.x.device).clone(),
     )
+    data = data._replace(inputs=with_places(data))
     return _with_noise(data, sd, given, design.ids, order, data.stamp(_blank_space(data)))
 
 
