@@ -185,6 +185,15 @@ def test_traces_in_several_files_are_experiments_with_their_own_controls(emulato
     np.testing.assert_allclose(found.coords[1, found.y[1].isfinite(), 0], TIMES[2:] / 2)
 
 
+def test_rows_that_name_the_outputs_may_come_in_any_order():
+    named = fgp.Emulator(groups="shared", kernel="gaussian").fit(X, Y)
+    save(shot={"name": Y.columns[::-1], "value": SHOT[::-1]})
+    found = observations(named, "shot.csv")
+    assert dict(zip(found.y_names or Y.columns, found.y[0].tolist(), strict=True)) == pytest.approx(
+        dict(zip(Y, SHOT, strict=True))
+    )
+
+
 def test_a_covariance_with_or_without_its_times(emulator):
     covariance = np.diag(SD**2) + 1e-5
     save(shot={"time": TIMES, "T": SHOT}, wrong=Y[:2])

@@ -7,6 +7,7 @@ import torch
 
 from torchfgp import acquisition, calibration, emulators, simulators
 from torchfgp._checks import generator
+from torchfgp._simd.compile import cache_failures
 from torchfgp._support import quiet
 from torchfgp.cli._job import Job
 from torchfgp.emulators.grouped.network import fast, training
@@ -49,4 +50,9 @@ def compile_kernels(job: Job) -> None:
         emulators.LocalSVDEmulator(neighbors=8).fit(runs, outputs).predict(queries[:2])
     job.say("compiling the networks")
     _compile_networks(runs.numpy(), outputs.numpy())
+    if cache_failures:
+        raise FileError(
+            f"the compiled kernels could not be kept ({cache_failures[0]}); set NUMBA_CACHE_DIR to a writable folder "
+            "with room"
+        )
     job.say("every kernel is compiled")

@@ -120,6 +120,12 @@ def _by_position(batch: Batch, grid: Grid) -> Observations:
     return Observations(_data.as_frame(observed, ids=False), x, coords, sd, covariance=batch.covariance)
 
 
+def _rows_name_outputs(table: Table, grid: Grid) -> bool:
+    return (
+        table.dims is None and any(_names.matches(grid.names or (), table.ids or ())) and not _shares_names(table, grid)
+    )
+
+
 def _labels_matter(batch: Batch, grid: Grid) -> bool:
     """Whether a table's labels say more than which output, or which time, each column is."""
     table = batch.observed
@@ -128,8 +134,8 @@ def _labels_matter(batch: Batch, grid: Grid) -> bool:
     if table.dims is not None:
         is_text_header = table.names is not None and table.coords is not None
         return not is_text_header or any(axis.unit for axis in table.axes.values())
-    if flat(table).shape[1] == 1 and any(_names.matches(grid.names or (), table.ids or ())):
-        return table.names is not None  # the rows name the outputs
+    if _rows_name_outputs(table, grid):
+        return True
     if not table.names or table.coords is not None or len(table.names) == 1:
         return False
     if _shares_names(table, grid) or _measured.point_columns(table) or _measured.sd_columns(table):
@@ -310,6 +316,9 @@ def read_observations(job: Job, emulator: Any, settings: Settings) -> Observatio
         if is_on_site:
             observations = _on_site(batch)
         elif _labels_matter(batch, grid):
+            if _rows_name_outputs(batch.observed, grid):  # under whatever header, they are no ids of experiments
+                names = batch.observed.names or ("value",) * flat(batch.observed).shape[1]
+                batch = batch._replace(observed=dataclasses.replace(batch.observed, names=names, id_name=None))
             observations = _by_labels(batch)
         else:
             observations = _by_position(batch, grid)
