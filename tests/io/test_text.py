@@ -78,6 +78,7 @@ def test_every_form_gives_the_same_table(read, form):
     [
         (CLEAN[4:], {}, VALUES, None, None),
         ("# 9,9\n" + CLEAN[4:], {}, VALUES, None, None),
+        ("10m,20m\n1.5,2\n", {}, [[1.5, 2]], ("10m", "20m"), None),
         ("7\n", {}, [[7]], None, None),
         ("peak speed\n1,5\n2,25\n", {}, [[1.5], [2.25]], ("peak speed",), None),
         ("a,b\n1,5\n2,25\n", {}, [[1, 5], [2, 25]], ("a", "b"), None),

@@ -15,8 +15,9 @@ from torchfgp.io._text import Row, Sheet, split
 
 _PREFIXED_UNIT = r"[pnu\xb5\u03bcmcdhkMG]?(?:[msgKNJWVAlL]|Pa|Hz|eV|bar|mol|rad|Ohm)"
 _ONE_UNIT = rf"(?:{_PREFIXED_UNIT}|\xb0[CF]?|%|deg[CF]?|sec|min|h|hr|days?|rpm|psi|ppm|ft|in)(?:\^?-?[1-4]|[\xb2\xb3])?"
-_UNIT = re.compile(rf"\[.*\]|\(.*\)|-?|(?:1/)?{_ONE_UNIT}(?:[/*. \xb7]{_ONE_UNIT})*")
-_NUMBER_WITH_A_SLIP = re.compile(r"[-+]*(?:[\dOolI]*[.,][\dOolI]*\d\S{0,5}|\d[\d.,]*[^\s\d]?[\d.,]*)|\*{3,}")
+_BRACKETED = re.compile(r"\[.*\]|\(.*\)|-?")
+_UNIT = re.compile(rf"{_BRACKETED.pattern}|(?:1/)?{_ONE_UNIT}(?:[/*. \xb7]{_ONE_UNIT})*")
+_NUMBER_WITH_A_SLIP = re.compile(r"[-+(]*[\dOolI]*[.,]+\d\S*|-?\d+[OoI]\d*|-?\d+\.[OolI]\S*|\*{3,}")
 _COMSOL_NAME = re.compile(
     r"\S+(?: \([^()]*(?:\([^()]*\)[^()]*)*\))?(?: @ (?:\d+: )?[^\s=]+=\S+(?:(?<=[,;]) [^\s=]+=\S+)*)?"
 )
@@ -108,18 +109,27 @@ def _names(row: Row, sheet: Sheet, layout: Layout) -> list[str] | None:
 
 
 def _is_units(names: list[str]) -> bool:
-    """Whether a line holds units. One that is all bare letters, as in `m, g`, could as well hold names."""
-    units = names[1:] or names
-    return all(map(_UNIT.fullmatch, units)) and not all(len(name) == 1 and name.isalpha() for name in names)
+    """Whether a line holds units. Bare letters, as in `m, g`, could as well be names."""
+    if all(map(_BRACKETED.fullmatch, names[1:] or names)):
+        return True
+    are_letters = all(len(name) == 1 and name.isalpha() for name in names)
+    return len(names) > 1 and not are_letters and all(map(_UNIT.fullmatch, names))
 
 
-def _is_mistyped_run(cells: list[str], layout: Layout) -> bool:
-    """Whether a line that is not all numbers is a first row of data all the same."""
-    pairs = list(zip(cells, layout.kinds, strict=False))
-    numeric = [cell for cell, usual in pairs if usual == "number"]
-    if numeric and heads_rows(cells[0]) and len(cells) == len(layout.kinds):
+def _is_mistyped_run(cells: list[str], layout: Layout, has_header: bool) -> bool:
+    """Whether a line that is not all numbers is a first row of data all the same.
+
+    Below a line that could be the header, less is needed: `2x` is then a slip, and elsewhere a name like `10m`.
+    """
+    if cells and heads_rows(cells[0]) and len(cells) == len(layout.kinds):
         return False  # run, 0.1, 0.2
-    looks = ["number" if _NUMBER_WITH_A_SLIP.fullmatch(cell) else kind(cell) for cell in numeric]
+    if has_header:
+        cells = [cell for cell, usual in zip(cells, layout.kinds, strict=False) if usual == "number"]
+
+    def is_slip(cell: str) -> bool:
+        return bool(_NUMBER_WITH_A_SLIP.fullmatch(cell)) or (has_header and cell[:1].isdigit())
+
+    looks = ["number" if is_slip(cell) else kind(cell) for cell in cells]
     return "number" in looks and looks.count("number") >= looks.count("text")
 
 
@@ -160,12 +170,14 @@ def _find_names(above: list[Row], sheet: Sheet, layout: Layout, options: Options
     before = _names(candidates[-2], sheet, layout) if len(candidates) > 1 else None
     if before and names and _is_units(names):
         return before
-    mistyped = _is_mistyped_run(names or [cell.strip() for cell in row.cells], layout)
+    has_header = bool(before and candidates[-2].cells and (len(before) > 1 or " " not in before[0]))
+    mistyped = _is_mistyped_run(names or [cell.strip() for cell in row.cells], layout, has_header and bool(row.cells))
     if row.cells and before and names and not heads_rows(names[0]) and _is_labelled_like_the_rest(names, layout):
         mistyped = True
-    if mistyped and not row.cells and not options.header:
-        return _find_names(candidates[:-1], sheet, layout, options)  # a run that was commented out
-    if mistyped and (not options.header or (before and candidates[-2].cells and "text" in map(kind, row.cells[1:]))):
+    has_numbers = names is not None and "number" in map(kind, names) and not heads_rows(names[0])
+    if (mistyped or has_numbers) and not row.cells and not options.header:
+        return _find_names(candidates[:-1][-_HEADER_LINES:], sheet, layout, options)  # a run that was commented out
+    if mistyped and (not options.header or (has_header and "text" in map(kind, row.cells[1:]))):
         _refuse_half_header(row, where, layout)
     if names is None:
         if sum(bool(cell.strip()) for cell in row.cells) > 1:

@@ -87,7 +87,7 @@ def _id_columns(samples: list[Sample], options: Options, source: str) -> list[in
     for position, sample in enumerate(samples if len(samples) > 1 else ()):
         is_first = position == 0
         is_named = sample.name is not None and (_names.is_id_name(sample.name) if sample.name else is_first)
-        if is_first and options.transpose and (is_named or _names.is_axis_name(sample.name or "")):
+        if is_first and options.transpose and (is_named or _names.is_axis_name((sample.name or "").lower())):
             return [0]
         if position in claimed:
             continue
