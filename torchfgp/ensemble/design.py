@@ -13,7 +13,7 @@ from torchfgp.ensemble.blocks import Kind, Split, find_splits
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.runs import Runs
 from torchfgp.ensemble.spacing import Spacing, some_rows
-from torchfgp.ensemble.support import Flat, Holes, Sweeps
+from torchfgp.ensemble.support import Flat, Holes, Sweeps, cut_corners
 from torchfgp.errors import ExtrapolationWarning
 
 _known: "weakref.WeakKeyDictionary[Runs, Design]" = weakref.WeakKeyDictionary()
@@ -193,7 +193,13 @@ class Design:
             return None
         settings = min((split.blocks for split in self.splits if split.inputs.sum() > 1), default=len(self.x))
         ordered = ~as_numpy(self.inputs.categorical)
-        return Flat.of((self._one_of_each - self.spacing.low) / self.spacing.span * ordered, settings)
+        unit = (self._one_of_each - self.spacing.low) / self.spacing.span
+        flat = Flat.of(unit * ordered, settings)
+        if flat is not None or self.kind != "scattered":
+            return flat
+        real = as_numpy(self.inputs.varying & ~self.inputs.discrete)
+        may_be_share = real & (self.spacing.low >= 0) & (as_numpy(self.inputs.high) <= 1)
+        return cut_corners(unit, real, np.where(may_be_share, self.spacing.span, 0))
 
     @cached_property
     def _holes(self) -> Holes | None:

@@ -3,6 +3,7 @@
 Points here lie in the even cube of `spacing`, but for linear constraints, which hold in the user's units.
 """
 
+import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,8 @@ _THIN = 0.2  # a direction is flat if the runs spread less than this along it, f
 _EXACT = 1e-3  # a spread that chance never gives
 _INVOLVED = 0.2  # the share of a flat direction's largest loading from which an input is named
 _RUNS_FOR_AN_INPUT = 3  # with fewer, thin directions arise by chance
+_MISSING_RUNS = 9.0  # that independent inputs would have put in an empty corner, beyond the log of the corners tried
+_MOST_PAIRED = 40  # inputs
 _EXPECTED_RUNS = 16  # a hole is an empty ball that independent inputs would have put so many runs in
 _HOLLOW = 0.02  # the share of such inputs in holes that marks a design as having them
 _MOST_RUNS = 2048
@@ -40,7 +43,7 @@ class Sweeps:
 
 @dataclass(frozen=True, eq=False)
 class Flat:
-    """Directions (F, d) of the unit cube along which the runs hardly vary, and their ranges (F,) there."""
+    """Directions (F, d) of the unit cube along which the runs keep to a narrower range (F,) than the box allows."""
 
     directions: np.ndarray
     low: np.ndarray
@@ -74,6 +77,30 @@ class Flat:
         """Which points (Q, d) break the constraints."""
         along = unit @ self.directions.T
         return ((along < self.low - _MARGIN / 2) | (along > self.high + _MARGIN / 2)).any(1)
+
+
+def cut_corners(unit: np.ndarray, real: np.ndarray, share_spans: np.ndarray) -> Flat | None:
+    """Diagonals of the box that scattered runs (n, d) keep to one side of, which shows with fewer runs than holes do.
+
+    One `real` input (d,) may stay below another, or shares may sum to less than one. `share_spans` (d,) has the range
+    of each input that could be a share, and zero for the others.
+    """
+    sample = some_rows(unit, _MOST_RUNS)
+    axes = np.eye(unit.shape[1])
+    pairs = itertools.combinations(np.flatnonzero(real)[:_MOST_PAIRED], 2)
+    diagonals = [axes[first] + sign * axes[second] for first, second in pairs for sign in (1, -1)]
+    diagonals += [share_spans] * bool(np.count_nonzero(share_spans) > 2)
+    if not diagonals:
+        return None
+    directions = np.array(diagonals) / np.linalg.norm(diagonals, axis=1, keepdims=True)
+    along = sample @ directions.T
+    shuffled = np.random.default_rng(0).permuted(np.resize(sample, (_MOST_RUNS, len(axes))), axis=0) @ directions.T
+    beyond = np.maximum((shuffled < along.min(0)).mean(0), (shuffled > along.max(0)).mean(0))
+    is_cut = -len(sample) * np.log1p(-np.minimum(beyond, 0.99)) > _MISSING_RUNS + np.log(2 * len(directions))
+    if not is_cut.any():
+        return None
+    along = unit @ directions[is_cut].T
+    return Flat(directions[is_cut], along.min(0), along.max(0))
 
 
 @dataclass(frozen=True, eq=False)

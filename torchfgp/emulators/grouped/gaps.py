@@ -9,15 +9,19 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp.bases.pca import descending_eigh, signed
+from torchfgp.bases.rows import Rows
 from torchfgp.emulators.grouped import selection
-from torchfgp.emulators.grouped.preparation import Prepared
+from torchfgp.emulators.grouped.preparation import Prepared, prepare
 from torchfgp.ensemble import missing
-from torchfgp.ensemble.runs import merge
+from torchfgp.ensemble.runs import Moments, merge
 from torchfgp.ensemble.spacing import some_rows
 from torchfgp.gp import Group, WeightModel
+from torchfgp.gp.estimation.leave_one_out import for_exact
 from torchfgp.gp.surfaces import Nearby
+from torchfgp.gp.warping import warp
 
 _NEIGHBORS = 60
+_COMPLETE_RUNS_FOR_AN_INPUT = 4
 _STRETCHES = 8  # sets of outputs that tend to be missing together
 _FUNCTIONS = 4  # for the doubt in each
 _CENTRES = 1000
@@ -30,18 +34,74 @@ class Doubt(NamedTuple):
     variances: Nearby
 
 
+class _Expected(NamedTuple):
+    """What an emulator expects of P partial runs: standardised outputs `centre + weights @ basis`, give or take."""
+
+    centre: Tensor | float  # (D,)
+    basis: Tensor  # (R, D)
+    mean: Tensor  # (P, R)
+    variance: Tensor  # (P, R)
+    residual: Tensor  # (D,)
+
+    def misses(self, gappy: Tensor) -> float:
+        """The mean size of the errors in the values (P, D) that the runs do have."""
+        return float((gappy - self.centre - self.mean @ self.basis).square().nanmean(1).sqrt().mean())
+
+    def filling(self, gappy: Tensor) -> Tensor:
+        """The runs (P, D) with their gaps filled."""
+        residual = self.residual + self.residual.mean() + 1e-6 * float(self.variance.sum(1).mean()) + 1e-30
+        return self.centre + missing.fill(gappy - self.centre, self.basis, self.mean, self.variance, residual)
+
+
 def refilled(prepared: Prepared) -> Prepared:
-    """Fill the gaps again, now that a pilot emulator says what the other runs expect of each run."""
-    standardised, rules = prepared.standardised, prepared.rules()
+    """Fill the gaps again, now that an emulator can say what the other runs expect of each run.
+
+    That is one on all the runs as first filled, or one on the complete runs alone: whichever predicts better.
+    """
+    standardised = prepared.standardised
     assert standardised.gappy is not None
+    partial = torch.from_numpy(prepared.data.partial).to(prepared.x.device)
+    gappy = standardised.gappy[partial]
+    rivals = [_from_all_runs(prepared, partial)]
+    if len(prepared.runs.site[~partial].unique()) >= _COMPLETE_RUNS_FOR_AN_INPUT * (1 + prepared.x.shape[1]):
+        rivals.append(_from_complete_runs(prepared, partial, standardised.gappy[~partial]))
+    filled = standardised.gappy.clone()
+    filled[partial] = min(rivals, key=lambda rival: rival.misses(gappy)).filling(gappy)
+    return prepared.with_outputs(standardised.filled(filled, prepared.data.moments.variance > 0))
+
+
+def _from_all_runs(prepared: Prepared, partial: Tensor) -> _Expected:
+    rules = prepared.rules()
     pilot = selection.pilot(selection.first_standing(prepared.trials().on_all_runs(), rules), rules)
     layout = pilot.best.layout
-    rows = torch.from_numpy(prepared.data.partial).to(prepared.x.device)
-    mean, spread = pilot.model.leave_one_out(prepared.runs.site[rows], _NEIGHBORS)
-    residual = layout.residual + layout.residual.mean() + 1e-6 * float(spread.sum(1).mean()) + 1e-30
-    filled = standardised.gappy.clone()
-    filled[rows] = missing.fill(filled[rows], layout.basis, mean, spread, residual)
-    return prepared.with_outputs(standardised.filled(filled, prepared.data.moments.variance > 0))
+    mean, variance = pilot.model.leave_one_out(prepared.runs.site[partial], _NEIGHBORS)
+    return _Expected(0.0, layout.basis, mean, variance, layout.residual)
+
+
+def _from_complete_runs(prepared: Prepared, partial: Tensor, values: Tensor) -> _Expected:
+    """Given their standardised outputs (C, D). First fillings can be so poor as to spoil the basis and the kernel."""
+    data = prepared.data
+    moments = Moments(torch.full_like(values[0], len(values)), values.mean(0), values.var(0, correction=0))
+    complete = data._replace(
+        x=data.x[~partial],
+        y=Rows(values, values.device),
+        moments=moments,
+        partial=np.zeros(len(values), bool),
+        sd=None,
+        transform=None,
+    )
+    options = dataclasses.replace(prepared.options, basis=None, groups="shared", windows=None, scaling="overall")
+    own = prepare(options, complete, None)
+    rules = own.rules()
+    standing = selection.first_standing(own.trials().on_all_runs(), rules)
+    for step in selection.SHARED_STEPS:
+        standing = step(standing, rules)
+    layout, groups, _ = standing.best
+    model = standing.trials.model(layout, for_exact(groups, min(standing.neighbors, rules.runs)))
+    queries = warp(prepared.x[prepared.runs.site[partial]], prepared.x.new_tensor(standing.trials.bends))
+    mean, variance = model.moments(queries, standing.neighbors)
+    scale = own.standardised.scale
+    return _Expected(moments.mean, layout.basis * scale, mean, variance, layout.residual * scale.square())
 
 
 def doubt_of(prepared: Prepared, x: Tensor, shared: Group) -> Doubt | None:

@@ -243,11 +243,9 @@ def charge_for_groups(standing: Standing, rules: Rules) -> Standing:
     return standing._replace(best=Candidate(layout, laid_out(best.groups + groups, layout), best.error))
 
 
+SHARED_STEPS: tuple[Step, ...] = (pilot, second_look, race_kernels, try_bends)
 STEPS: tuple[Step, ...] = (
-    pilot,
-    second_look,
-    race_kernels,
-    try_bends,
+    *SHARED_STEPS,
     race_layouts,
     race_kernels_by_group,
     use_all_runs,

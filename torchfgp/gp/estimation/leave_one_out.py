@@ -22,6 +22,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp._parallel import run_tasks
+from torchfgp._simd.problems import Problems
 from torchfgp.gp import kernels
 from torchfgp.gp.estimation import leave_one_out_fast, likelihood
 from torchfgp.gp.estimation.optimize import minimize
@@ -118,7 +119,7 @@ class Conditionals:
             _, forms, _, columns = settings(groups)
             data = as_numpy(self.x), as_numpy(self.looseness), as_numpy(self.weights)
             model = np.exp(logs[:, :-1]), forms, np.exp(logs[:, -1]), columns
-            problems = *data, *model, as_numpy(self.x[self.targets]), as_numpy(rows)
+            problems = Problems._make([*data, *model, as_numpy(self.x[self.targets]), as_numpy(rows)])
             return leave_one_out_fast.conditionals(problems, as_numpy(self.targets))
         step = max(1, local.chunk_size(rows.shape[2], 8 * rows.shape[2], self.x.device))
         return np.stack(

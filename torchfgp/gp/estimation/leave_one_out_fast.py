@@ -28,7 +28,8 @@ def conditionals(problems: Problems, targets: np.ndarray) -> np.ndarray:
     Returns:
         (2, G, T, d + 2): the value, then its derivatives in the log scales and the log nugget.
     """
-    (groups, queries, m), d = problems[8].shape, problems[0].shape[1]
+    groups, queries, m = problems.rows.shape
+    d = problems.x.shape[1]
     out = np.empty((2, groups, queries, d + 2))
     run_ranges(lambda a, b: _solve(problems, targets, out, a, b), -(-groups * queries // LANES), m * m * (m + 400))
     return out
