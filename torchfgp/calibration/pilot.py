@@ -43,10 +43,13 @@ def pilot_draws(target: Target) -> np.ndarray:
 
 def _evaluate(target: Target, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log prior and the log-likelihood, both minus infinity wherever either fails."""
+    likelihood = np.full(len(points), -np.inf)
     with np.errstate(all="ignore"):
-        both = np.stack([target.log_prior(points), target.log_likelihood(points)])
-    both[:, ~np.isfinite(both).all(0)] = -np.inf
-    return both[0], both[1]
+        prior = target.log_prior(points)
+        if (inside := np.isfinite(prior)).any():
+            likelihood[inside] = target.log_likelihood(points[inside])
+    failed = ~np.isfinite(likelihood)
+    return np.where(failed, -np.inf, prior), np.where(failed, -np.inf, likelihood)
 
 
 def _rise(likelihood: np.ndarray, room: float) -> float:

@@ -127,7 +127,9 @@ class Problem:
             return
         for index in joint:
             terms[index] = terms[index].over_prior()
-        for _ in range(_MOST_PILOTS):  # where runs crowd the posterior, each pilot finds a smaller error
+        arguments = self._arguments(self._prior.constrain(np.zeros((1, len(self._prior.names)))))
+        pilots = 0 if all(terms[index].is_exact for index in joint) else _MOST_PILOTS
+        for _ in range(pilots):  # where runs crowd the posterior, each pilot finds a smaller error
             arguments = self._arguments(self._prior.constrain(pilot_draws(self.target())))
             before = list(terms)
             for index in joint:

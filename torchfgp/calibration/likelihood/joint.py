@@ -70,6 +70,11 @@ class JointTerm(MeasuredTerm):
         """The term with the emulator's error as it is at (Q, T) and (Q, K) draws."""
         return self._estimated(theta, np.median(nuisance[:, : len(self.data.blocks)], axis=0) ** 2)
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the emulator is the simulator itself, so that there is no error to estimate."""
+        return self.library.runs is None and not self.errors.claimed.any()
+
     def differs_from(self, other: "JointTerm") -> bool:
         """Whether another term's error is of so different a size that its pilot says little of this posterior."""
         noise = self._noise_variance

@@ -88,7 +88,8 @@ class MeasuredTerm(ABC):
     def concerns(self) -> list[str | Warning]:
         """Warnings about the measurements."""
         found: list[str | Warning] = [*self.response.outside(self._controls(None)), *self.setup.emulator.caveats()]
-        if self.survey is not None and self.survey.misfits:
+        scattered = self.setup.noise is not None or self.response.noise_share  # by more than the survey allows for
+        if not scattered and self.survey is not None and self.survey.misfits:
             misfits = [index for site in self.survey.misfits for index in self.groups[site]]
             found.append(misfit_message(misfits, self.choice is not None))
         return found
@@ -182,9 +183,16 @@ class MeasuredTerm(ABC):
         factored = covariance.at(nuisance[:, : len(self.data.blocks)] ** 2, self._gain(errors, theta))
         chi_square = (scaled * self._solver(factored, nuisance)(scaled)).sum(1)
         noise, emulator, prior = self._variances(errors, theta, nuisance)
-        sds = np.sqrt([noise + emulator + prior, noise, emulator])
         return Residuals(
-            response.experiment, response.point, response.measured, residual, *sds, chi_square, discrepancy
+            experiment=response.experiment,
+            point=response.point,
+            measured=response.measured,
+            residual=residual,
+            sd=np.sqrt(noise + emulator + prior),
+            noise_sd=np.sqrt(noise),
+            emulator_sd=np.sqrt(emulator),
+            chi_square=chi_square,
+            discrepancy=discrepancy,
         )
 
     def information(self, theta: np.ndarray, nuisance: np.ndarray, steps: np.ndarray) -> np.ndarray:

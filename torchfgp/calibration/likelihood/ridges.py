@@ -33,7 +33,7 @@ _NEGLIGIBLE = 0.3  # the mean chi-square of the moves, below which the posterior
 _PRESUMED = 0.5  # the evidence, in runs, with which a slope is presumed to be real
 _MOST_SHARE = 50.0  # times the variation along a true ridge, which leaves the posterior all but flat there
 _STEEPNESS = 12  # of the fall in that share, as more of the variation is borne out
-_MOST_VALUES = 2**22
+_MOST_VALUES = 2**22  # of slopes, at once
 
 
 class _Linear(NamedTuple):
@@ -85,6 +85,7 @@ class Ridges:
         self._targets = probes.clip(self._low, self._high)
         self._free = np.flatnonzero((np.ptp(self._targets, axis=0) > 0) & ~discrete.astype(bool))
         self._places = theta[:: -(-len(theta) // _PLACES)]
+        self._affordable = max(_PLACES, _MOST_VALUES // (len(response.site) * max(1, len(self._free))))
 
     def _steps(self, places: np.ndarray) -> np.ndarray:
         """(M, P, T) a step in each parameter from (M, T) places, towards the inside of the ensemble."""
@@ -149,8 +150,7 @@ class Ridges:
         assert runs is not None
         scale = self._library.scale
         columns = self._response.columns
-        most = min(_MOST_RUNS, max(16, _MOST_VALUES // (len(self._response.site) * len(self._free))))
-        every = -(-len(runs.x) // most)
+        every = -(-len(runs.x) // min(_MOST_RUNS, len(runs.folds) * self._affordable))
         worsening = np.full(len(counts), _PRESUMED)
         variation = np.full(len(counts), _PRESUMED)
         for fold, all_rows in runs.folds:
@@ -176,7 +176,8 @@ class Ridges:
         rows = [np.zeros((0, len(self._response.site)))]
         if not len(self._free):
             return rows[0]
-        linear = self._linearised(self._response, self._places.repeat(_MOVES, 0))
+        starts = self._places.repeat(_MOVES, 0)
+        linear = self._linearised(self._response, starts[:: -(-len(starts) // self._affordable)])
         doubtful = int((np.median(linear.ratios, 0) < _CLEAR).sum())
         changes = {}
         for count in np.unique(np.linspace(1, doubtful, min(doubtful, _MOST_TESTS)).round().astype(int)).tolist():

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from torchfgp._checks import as_numpy
-from torchfgp.calibration.likelihood.held_out import PARTS, ErrorLibrary
+from torchfgp.calibration.likelihood.held_out import MOST_COORDINATES, PARTS, ErrorLibrary
 from torchfgp.calibration.likelihood.response import Claim
 from torchfgp.calibration.likelihood.term import Widening
 from torchfgp.ensemble.inputs import InputSpace
@@ -66,6 +66,40 @@ class Recovery(NamedTuple):
         return (special.ndtr((reach - self.shift) / scatter) - special.ndtr((-reach - self.shift) / scatter)).mean(1)
 
 
+class _Reduced(NamedTuple):
+    """All that is needed of each run's P slopes and, after them, its error, in units of the white sd."""
+
+    products: np.ndarray  # (H, P + 1, P + 1) with one another
+    along: np.ndarray  # (H, P + 1, K) with the axes of the emulator's error, each times the root of its variance
+    values: np.ndarray  # (H, K) those variances
+    from_noise: np.ndarray  # (H,) the share of the white variance that is measurement noise
+
+
+def _reduce(library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> _Reduced:
+    """Some runs of one part, with slopes (H, P, U), under a covariance that the other parts give."""
+    runs = library.runs
+    assert runs is not None
+    claim, latent = (Claim(each.weights[rows], each.white[rows]) for each in (runs.claim, runs.latent))
+    found = library.covariances(runs.x[None, rows], claim, latent, without=part)
+    covariance = found.shared + found.own if library.noisy else found.shared
+    jitter = 1e-12 * np.einsum("hkk->h", covariance) + 1e-300
+    root = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(len(found.frame)))
+    white = noise + found.white + found.own_white + 1e-10 * library.scale**2  # (H, U)
+    grams = np.stack([(found.frame / each) @ found.frame.T for each in white])
+    values, axes = np.linalg.eigh(root.swapaxes(1, 2) @ grams @ root)
+
+    vectors = np.concatenate([slopes, runs.errors[rows, None]], 1)
+    weighted = vectors / white[:, None]
+    along = weighted @ found.frame.T @ root @ axes
+    sensitivity = (weighted * vectors)[:, :-1].sum(1) + 1e-300
+    from_noise = (sensitivity * noise / white).sum(1) / sensitivity.sum(1)
+    padding = MOST_COORDINATES - len(found.frame)  # the parts' frames may differ in size
+    along = np.pad(along, ((0, 0), (0, 0), (0, padding)))
+    return _Reduced(
+        weighted @ vectors.swapaxes(1, 2), along, np.pad(values.clip(0), ((0, 0), (0, padding))), from_noise
+    )
+
+
 class StandIns:
     """Held-out runs as measurements, with the precision that all the experiments together have at each point.
 
@@ -89,61 +123,30 @@ class StandIns:
             if (mine := np.isin(tested, rows)).any():
                 slopes[mine] = fold.slopes(runs.x[tested[mine]], prior.columns)
         members = [library.part_of[tested] == part for part in range(PARTS)]
-        parts = [self._reduce(library, k, tested[at], slopes[at], noise) for k, at in enumerate(members) if at.any()]
-        self._parts = parts
-        self.rows = np.concatenate([tested[at] for at in members])
-        self.truth = runs.x[self.rows][:, prior.columns]
-
-    @staticmethod
-    def _reduce(
-        library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarray, noise: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Products of the slopes and the error (H, P + 1, P + 1), the same along the error's axes, and their sizes."""
-        runs = library.runs
-        assert runs is not None
-        claims = (Claim(claim.weights[rows], claim.white[rows]) for claim in (runs.claim, runs.latent))
-        found = library.covariances(runs.x[None, rows], *claims, without=part)
-        covariance = found.shared + found.own if library.noisy else found.shared
-        white = noise + found.white + found.own_white + 1e-10 * library.scale**2  # (H, U)
-        vectors = np.concatenate([slopes, runs.errors[rows, None]], 1)
-        weighted = vectors / white[:, None]
-        size = len(found.frame)
-        root = np.linalg.cholesky(
-            covariance + (1e-12 * np.einsum("hkk->h", covariance) + 1e-300)[:, None, None] * np.eye(size)
-        )
-        grams = np.stack([(found.frame / each) @ found.frame.T for each in white])
-        values, axes = np.linalg.eigh(root.swapaxes(1, 2) @ grams @ root)
-        along = weighted @ found.frame.T @ root @ axes  # each times the root of its eigenvalue
-        sensitivity = (weighted * vectors)[:, :-1].sum(1) + 1e-300
-        from_noise = (sensitivity * noise / white).sum(1) / sensitivity.sum(1)
-        return weighted @ vectors.swapaxes(1, 2), along, values.clip(0), from_noise
+        parts = [_reduce(library, part, tested[at], slopes[at], noise) for part, at in enumerate(members) if at.any()]
+        self._reduced = _Reduced(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        self.truth = runs.x[np.concatenate([tested[at] for at in members])][:, prior.columns]
 
     def recover(self, factors: np.ndarray) -> Recovery:
         """The posteriors with the emulator's error variance multiplied by each of (F,) factors."""
-        parts = [self._posteriors(factors, *part) for part in self._parts]
-        covariance, score, scatter = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
+        products, along, values, from_noise = self._reduced
         precision = self.prior.precision
+        gain = factors[:, None, None] / (1 + factors[:, None, None] * values)  # (F, H, K)
+        solved = products - (along * gain[:, :, None]) @ along.swapaxes(1, 2)
+        solved_twice = products - (along * (gain * (2 - gain * values))[:, :, None]) @ along.swapaxes(1, 2)
+        covariance = np.linalg.inv(solved[..., :-1, :-1] + precision)
+        scatter = from_noise[:, None, None] * solved_twice[..., :-1, :-1]  # of the score, over the noise
 
         def sd(matrices: np.ndarray) -> np.ndarray:
             return np.sqrt(np.einsum("fhpp->fhp", matrices).clip(0))
 
         return Recovery(
-            shift=(covariance @ score[..., None])[..., 0],
+            shift=(covariance @ solved[..., :-1, -1:])[..., 0],
             shrinkage=(covariance @ ((self.prior.mean - self.truth) @ precision)[..., None])[..., 0],
             noise_sd=sd(covariance @ scatter @ covariance),
             prior_sd=sd(covariance @ precision @ covariance),
             sd=sd(covariance),
         )
-
-    def _posteriors(
-        self, factors: np.ndarray, products: np.ndarray, along: np.ndarray, values: np.ndarray, from_noise: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Covariances (F, H, P, P), the score of each run's error (F, H, P), and the score's covariance from noise."""
-        gain = factors[:, None, None] / (1 + factors[:, None, None] * values)  # (F, H, K)
-        solved = products - (along * gain[:, :, None]) @ along.swapaxes(1, 2)
-        twice = products - (along * (gain * (2 - gain * values))[:, :, None]) @ along.swapaxes(1, 2)
-        covariance = np.linalg.inv(solved[..., :-1, :-1] + self.prior.precision)
-        return covariance, solved[..., :-1, -1], from_noise[:, None, None] * twice[..., :-1, :-1]
 
     def widening(self, margin: bool = True) -> Widening:
         """The least factor, if any is needed, under which the runs are covered.
