@@ -144,6 +144,8 @@ def test_outputs_are_found_by_name_down_the_rows_or_across():
         pd.DataFrame({"time": [3.0], "low": [1.0]}),
         pd.DataFrame({"high": [7.0], "high_sd": 0.1, "low": [1.0], "low_sd": 0.1}),
         pd.DataFrame({"output": ["high", "low"], "value": [7.0, 1.0], "sd": 0.1}),
+        pd.DataFrame({"value": [7.0, 1.0]}, pd.Index(["high", "low"], name="name")),
+        pd.DataFrame({"id": ["high", "low"], "value": [7.0, 1.0]}),
         xr.DataArray([7.0, 1.0], {"quantity": ["high", "low"]}),
     ):
         (experiment,) = read(emulator, y)
@@ -263,3 +265,9 @@ def test_named_outputs_that_share_a_point_stay_apart():
     emulator = emulator_of({"a0": 1.0, "a1": 2.0, "b0": 5.0, "b1": 9.0}, coords=[0.0, 1, 0, 1])
     (experiment,) = read(emulator, pd.DataFrame({"b1": [9.0], "a0": [1.0]}))
     assert sorted(experiment.points) == [0, 3]
+
+
+@pytest.mark.parametrize("emulator", [emulator_of({"peak": 2.0}), emulator_of(2.0)])
+def test_a_column_of_values_is_the_only_output(emulator):
+    table = pd.DataFrame({"value": 2.0, "load": [0.1, 0.2]})
+    assert [e.controls.tolist() for e in read(emulator, table, controls=["load"])] == [[0.1], [0.2]]

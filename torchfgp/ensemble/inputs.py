@@ -23,15 +23,11 @@ from torchfgp.ensemble.tables import (
     as_frame,
     as_keys,
     encode,
-    match_columns,
-    read_design,
     require_complete,
     with_id_index,
 )
 from torchfgp.errors import DataWarning, ExtrapolationWarning, InputError
 from torchfgp.gp.warping import unwarp, warp
-
-__all__ = ["InputSpace", "match_columns", "read_design"]
 
 Points = TypeVar("Points", Tensor, np.ndarray)
 _FARTHEST = 1e4  # in widths of the design; farther queries are no different to a kernel, and could overflow

@@ -21,6 +21,7 @@ _SPREAD_FORMS = [
         rf"(?:{_SPREAD})(?:[ .-]| of |(?=\d))(?P<stem>.+)",
     )
 ]
+_VALUE_NAMES = ("value", "values", "y", "measured", "measurement", "observed", "observation", "obs", "data")
 _REPLICATE = re.compile(r"(?P<stem>.*?)(?:[ .#-]*\d+|[ .-][a-zA-Z])?")
 _EXPERIMENT = re.compile(
     r"(?:rep|repl|replicate|replica|repeat|shot|test|exp|expt|specimen|batch)[ .-]?(?:id|no\.?|#)?"
@@ -58,6 +59,11 @@ def named_among(headers: Sequence[str], known: Sequence[str]) -> set[str]:
 def is_experiment_name(header: str) -> bool:
     """Whether a column of this name usually tells experiments or replicates apart."""
     return is_id_name(header) or _EXPERIMENT.fullmatch(folded(header)) is not None
+
+
+def is_value_name(header: str) -> bool:
+    """Whether a header says only that its column was measured, and not what."""
+    return bare(header) in _VALUE_NAMES
 
 
 def read_spread(header: str, others: set[str]) -> Spread | None:

@@ -10,7 +10,7 @@ from torchfgp._checks import CPU, as_numpy, as_tensor, column_names
 from torchfgp._frames import is_pandas
 from torchfgp._names import header_points, is_axis_name
 from torchfgp._support import did_you_mean, listing, warn
-from torchfgp.calibration.measured.headers import are_replicates, find_headers, is_experiment_name
+from torchfgp.calibration.measured.headers import are_replicates, find_headers, is_experiment_name, is_value_name
 from torchfgp.calibration.measured.sheets import COLUMN, ROW, Given, Sheet
 from torchfgp.ensemble.alignment import Placement, axis_key, place
 from torchfgp.ensemble.labels import Axis, Labels
@@ -63,6 +63,8 @@ def _by_headers(sheet: Sheet, table: Any, outputs: OutputSpace) -> Placement | N
     if column_names(table) is None:
         return None
     found = find_headers(headers, outputs.names or [])
+    if len(outputs.mean) == 1 and not sheet.axes and all(map(is_value_name, headers)):
+        return Placement({}, fitted.points(), np.zeros(1, dtype=np.int64))
     if None not in found and not any(axis.is_measured for axis in sheet.axes):
         index = np.array(found, dtype=np.int64)
         return Placement({COLUMN: len(index)}, fitted.points()[index], index)

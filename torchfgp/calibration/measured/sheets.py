@@ -202,7 +202,8 @@ def _read_label(
     fitted = outputs.all_labels
     axis = Axis.read(header, (ROW,), column, unit)
     known = [*fitted.axes, *fitted.domain]
-    if find_axis(header, known) is None and is_experiment_name(header):
+    is_known = find_axis(header, known) is not None or any(shares_words(axis, own) for own in known)
+    if not is_known and is_experiment_name(header):
         if not column.is_unique:
             earlier = "" if sheet.experiments is None else sheet.experiments.values + "/"
             sheet.experiments = Along((ROW,), earlier + np.asarray(column).astype(str).astype(object))
@@ -211,10 +212,9 @@ def _read_label(
         return True
     nameless = [own for own in fitted.domain if own.is_measured and not own.named]
     is_coordinate = (
-        find_axis(header, known) is not None
+        is_known
         or is_axis_name(header)
         or axis.kind in ("date", "duration")
-        or any(shares_words(axis, own) for own in known)
         or (bool(nameless) and axis_key(header) in SPACE_NAMES and (header != "y" or len(nameless) > 1))
         or any(_is_grid(axis, own) for own in fitted.domain)
     )
