@@ -71,3 +71,25 @@ def test_controls_outside_the_ensemble_warn(linear, normal):
     observed = fgp.Observations(normal(emulator, [3.0, 0.6])[0][None], [[3.0]], sd=0.1)
     with pytest.warns(fgp.errors.ExtrapolationWarning, match="check the units"):
         fgp.history_match(emulator, observed, parameters=[1], count=5)
+
+
+def rise(rate, height):
+    return np.where(rate > 0.9, np.nan, height * (1 - np.exp(-rate * np.arange(1, 4))))
+
+
+class Stated:
+    """A user's model that states its own error."""
+
+    bounds = {"rate": (0, 1), "height": (1, 3)}  # noqa: RUF012
+
+    def predict(self, x):
+        return rise(x[:, :1], x[:, 1:]), np.full(len(x), 0.04)
+
+
+@pytest.mark.parametrize(("model", "sd"), [(Stated(), 0.05), (fgp.as_emulator(rise, Stated.bounds), 0.03)])
+def test_a_users_model_or_function_is_matched(model, sd):
+    wave = fgp.history_match(model, fgp.Observations(rise(0.5, 2.0), sd=0.03), count=20)
+    expected = np.abs(rise(0.6, 1.7) - rise(0.5, 2.0)).max() / sd
+    assert wave.implausibility([0.6, 1.7]).item() == pytest.approx(expected)
+    assert wave.plausible([[0.5, 2.0], [0.95, 2.0]]).tolist() == [True, False]
+    assert wave.plausible(wave.to_pandas()).all() and len(wave.theta) == 20

@@ -82,6 +82,14 @@ def test_outliers_are_named_though_sampling_converged(exact, slip, sd, rows):
     assert f"{TIMES[7]:.5g}" in posterior.problems[0] and "NaN" in posterior.problems[0]
 
 
+def test_an_outlier_that_drags_the_fit_is_blamed_alone(exact):
+    y = np.where(np.arange(40) % 4 == 1, measured(), np.nan)
+    y[5] += 0.5
+    fit = calibrated(exact, y, 0.01).verdicts.fit
+    assert abs(fit.worst[1].deviations) > 6
+    assert repr(fit).count("against") == 1 and "typing errors" in fit.advice[0]
+
+
 def test_a_gross_misfit_is_a_data_warning(exact):
     with pytest.warns(DataWarning, match="misses experiment 0 at 0 "):
         fgp.calibrate(exact, fgp.Observations(measured() + 0.3 * (TIMES == 0), sd=0.01), **QUICK)

@@ -10,6 +10,7 @@ from torchfgp.calibration.on_site_modular import leave_one_site_out, optimize_on
 from torchfgp.calibration.posterior import Posterior
 from torchfgp.calibration.prediction import CalibratedPrediction
 from torchfgp.calibration.problem import Problem
+from torchfgp.calibration.recovery import SelfTest, self_test
 from torchfgp.calibration.summary import Summary
 from torchfgp.calibration.verdicts import Verdict, Verdicts
 
@@ -20,6 +21,7 @@ __all__ = [
     "Observations",
     "Posterior",
     "Problem",
+    "SelfTest",
     "StudentT",
     "Summary",
     "Verdict",
@@ -31,4 +33,5 @@ __all__ = [
     "leave_one_site_out",
     "optimize_on_site",
     "sample_on_site",
+    "self_test",
 ]

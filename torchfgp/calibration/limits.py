@@ -22,7 +22,7 @@ _HEADLINES: dict[Limit, str] = {
 }
 _ADVICE: dict[Limit, str] = {
     "noise": "Only more or better measurements can narrow it much.",
-    "emulator": "Add runs where the posterior lies: suggest(emulator, posterior=posterior) chooses them.",
+    "emulator": "Add runs where the posterior lies: suggest(emulator, integration=posterior) chooses them.",
     "discrepancy": "A narrower basis or a tighter prior for the discrepancy would narrow it, if you can defend one.",
     "prior": "Measure outputs that depend on them; analysis.sobol shows which do.",
 }

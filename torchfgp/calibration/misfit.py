@@ -165,15 +165,25 @@ class _Check:
     def _find_outliers(self) -> np.ndarray:
         """(N,) the outliers. Those that an inferred noise hides get their `deviations` from the others' scatter."""
         found = np.abs(self.scores) > -special.ndtri(_CHANCE / 2 / len(self.miss))
+        known = np.flatnonzero(self.block < 0)
+        if found[known].any() and (culprits := found[known] & (self._standing_out(known) != 0)).any():
+            found[known] = culprits  # the others are out only because these have dragged the fit away
         for rows in self._blocks:
-            directions = linalg.svd(self.left[:, rows] - self.miss[rows], full_matrices=False)[2][: self.parameters]
-            floor = self.slack[rows] + (1e-6 * self.spread[rows]) ** 2
-            for suspects in sorted({1, 2, int(_TRIMMED * len(rows))} - {0}):
-                scores = _deleted_scores(self.miss[rows], directions.T, floor, suspects)
-                hidden = np.abs(scores) > np.abs(self.deviations[rows])
-                self.deviations[rows[hidden]] = self.scores[rows[hidden]] = scores[hidden]
-                found[rows[hidden]] = True
+            scores = self._standing_out(rows)
+            hidden = np.abs(scores) > np.abs(self.deviations[rows])
+            self.deviations[rows[hidden]] = self.scores[rows[hidden]] = scores[hidden]
+            found[rows[hidden]] = True
         return found
+
+    def _standing_out(self, rows: np.ndarray) -> np.ndarray:
+        """Some values' misses over the scatter of the rest of them, where that is beyond chance; zero elsewhere."""
+        sd = np.sqrt(self.noise[rows])
+        moves = (self.left[:, rows] - self.miss[rows]) / sd
+        directions = linalg.svd(moves, full_matrices=False)[2][: self.parameters].T
+        floor = (self.slack[rows] + (1e-6 * self.spread[rows]) ** 2) / sd**2
+        counts = sorted({1, 2, int(_TRIMMED * len(rows))} - {0})
+        scores = np.array([_deleted_scores(self.miss[rows] / sd, directions, floor, count) for count in counts])
+        return scores[np.abs(scores).argmax(0), np.arange(len(rows))]
 
     def _test_outliers(self) -> Fault | None:
         if self.robust or not self.outliers.any():
@@ -249,7 +259,7 @@ def _deleted_scores(miss: np.ndarray, directions: np.ndarray, floor: np.ndarray,
     """(n,) the largest misses over the scatter of the others, where that is beyond chance; zero elsewhere.
 
     Args:
-        miss: (n,) residuals that share a noise level.
+        miss: (n,) residuals in units of the noise.
         directions: (n, P) how the parameters move them. The fit is redone along these without the suspects.
         floor: (n,) further variance to allow.
         suspects: How many are set aside.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 Limit: TypeAlias = Literal["noise", "emulator", "discrepancy", "prior", "unknown"]
-_WIDTH = 100
+_WRAPPER = textwrap.TextWrapper(100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False)
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +30,7 @@ class Verdict:
 
     def __repr__(self) -> str:
         paragraphs = [" ".join(sentences) for sentences in (self.findings, self.advice) if sentences]
-        indented = [textwrap.fill(text, _WIDTH, initial_indent="  ", subsequent_indent="  ") for text in paragraphs]
+        indented = [_WRAPPER.fill(text) for text in paragraphs]
         return "\n".join([f"{self.question} {self.headline}.", *indented])
 
 
@@ -99,7 +99,7 @@ class Verdicts:
 
     Example:
         >>> if posterior.verdicts.limit.by == "emulator":
-        ...     runs = torchfgp.suggest(emulator, n=20, posterior=posterior)
+        ...     runs = torchfgp.suggest(emulator, n=20, integration=posterior)
     """
 
     sampling: Verdict

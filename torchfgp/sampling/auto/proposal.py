@@ -10,6 +10,9 @@ from torchfgp.sampling.auto.mixture import Mixture, blend, divide, fit_mixture, 
 
 _MOST_COMPONENTS = 24
 _MOST_POINTS = 5000
+_COMPONENT_PRICE = 0.002  # in held-out log-density a point
+_WARP_PRICE = 0.05
+_RUNNER_UP = 0.3  # fits that score within this of the best are averaged with it
 
 
 @stored("sampling.Cloud")
@@ -80,8 +83,8 @@ class Proposal:
         return moved, self.mixture.log_density(straight) + volume
 
 
-def _forward(warp: Warp | None, points: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-    return (points, 0.0) if warp is None else warp.forward(points)
+def _forward(warp: Warp | None, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return (points, np.zeros(len(points))) if warp is None else warp.forward(points)
 
 
 def fit_proposal(
@@ -108,19 +111,18 @@ def fit_proposal(
         straight, volume = _forward(warp, points)
         seeds = shares or _seeds(straight[~held], mass, inherited, most, rng)
         fits = [fit_mixture(straight[~held], mass, seed, 7) for seed in seeds]
-        scores = [
-            np.average((fit.widened().log_density(straight) + volume)[held], weights=weights[held]) for fit in fits
-        ]
-        return [(score - 0.002 * len(fit.weights), fit) for score, fit in zip(scores, fits, strict=True)]
+        densities = np.array([fit.widened().log_density(straight[held]) for fit in fits])
+        scores = np.average(densities + volume[held], axis=1, weights=weights[held])
+        return [(score - _COMPONENT_PRICE * len(fit.weights), fit) for score, fit in zip(scores, fits, strict=True)]
 
     warps: list[Warp | None] = [None]
     if points.shape[1] > 1 and most > 1:
         warps += [fit_warp(train, mass, order) for order in orderings(train, mass, prior_width)]
-    single = [trial(warp, [np.ones((1, len(train)))])[0][0] - 0.05 * (warp is not None) for warp in warps]
+    single = [trial(warp, [np.ones((1, len(train)))])[0][0] - _WARP_PRICE * (warp is not None) for warp in warps]
     trials = {warp: trial(warp) for warp in dict.fromkeys([None, warps[int(np.argmax(single))]])}
     warp = max(trials, key=lambda warp: max(score for score, _ in trials[warp]))
     ranked = sorted(trials[warp], key=lambda pair: -pair[0])
-    seeds = [fit.assess(_forward(warp, points)[0])[1] for score, fit in ranked[:3] if score > ranked[0][0] - 0.3]
+    seeds = [fit.assess(_forward(warp, points)[0])[1] for score, fit in ranked[:3] if score > ranked[0][0] - _RUNNER_UP]
     warp = None if warp is None else fit_warp(points, weights, warp.order)
     fits = [fit_mixture(_forward(warp, points)[0], weights, seed, 3) for seed in seeds]
     mixture = blend(fits)
