@@ -133,6 +133,16 @@ def test_noise_stops_the_search_at_the_pilot(trainings):
     assert torch.equal(fitted.predict(NEW).mean, fgp.Emulator(effort="quick", **SIMPLE).fit(X, y).predict(NEW).mean)
 
 
+def test_networks_that_take_the_coordinate_win_on_a_moving_peak(exact, monkeypatch):
+    by_point = plans.Attempt(1, Recipe(1500, 128, 0.03, width=32, depth=4), by_point=True)
+    monkeypatch.setattr(stage, "plan", lambda *given: small_plan(*given)._replace(attempts=[*ATTEMPTS, by_point]))
+    fitted = fgp.Emulator(effort="thorough", **SIMPLE).fit(X, Y, TIMES)
+    prediction = fitted.predict(NEW)
+    assert fitted.model_.learnt_mean.coords is not None
+    assert rmse(prediction.mean.numpy() - TRUTH) < 0.8 * rmse(exact.predict(NEW).mean.numpy() - TRUTH)
+    assert 0.91 < coverage(prediction, TRUTH) < 0.985
+
+
 def test_ctrl_c_keeps_the_pilot(monkeypatch):
     train = examples.train
 

@@ -49,6 +49,17 @@ def test_the_fast_path_evaluates_as_torch_does(inputs, outputs, weights, queries
     np.testing.assert_allclose(mean(points), dataclasses.replace(mean, compiled=False)(points), atol=1e-12)
 
 
+def test_networks_by_point_are_run_at_every_point():
+    single = random_mean(5, 1, 1)
+    rng = np.random.default_rng(0)
+    coords, mixing = (torch.from_numpy(rng.normal(size=shape)) for shape in ((700, 2), (700, 4)))
+    mean = dataclasses.replace(single, mixing=single.mixing * mixing, coords=coords)
+    points = rng.random((12, 3))
+    outputs = [single(np.column_stack([np.tile(point, (700, 1)), coords]))[:, 0] for point in points]
+    for twin in (mean, dataclasses.replace(mean, compiled=False)):
+        np.testing.assert_allclose(twin(points), np.array(outputs) @ mixing.numpy(), atol=1e-10)
+
+
 def test_a_prediction_has_the_same_bits_in_any_batch():
     mean = random_mean(3, 5, 7)
     points = np.random.default_rng(0).random((150, 3))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfgp.emulators.grouped.network import disagreement
-from torchfgp.emulators.grouped.network.examples import trust
+from torchfgp.emulators.grouped.network.examples import Field, trust
 from torchfgp.emulators.grouped.network.mean import NetworkMean
 from torchfgp.gp import Group, WeightModel
 
@@ -40,6 +40,7 @@ class Contest:
         noisy: Whether the simulator is known to be noisy.
         basis: The weights' functions (R, D).
         new_points: Up to so many points (Q, d) that are spread like the runs, and are not runs.
+        field: The outputs' domain, if they are a curve or a field.
     """
 
     model: WeightModel
@@ -50,8 +51,9 @@ class Contest:
     predict: Callable[[WeightModel, Tensor], tuple[Tensor, Tensor]]
     refit: Callable[[Tensor], list[Group]]
     noisy: bool
-    basis: Tensor = dataclasses.field(default_factory=lambda: torch.empty(0))
-    new_points: Callable[[int], Tensor] = lambda count: torch.empty(0)
+    basis: Tensor
+    new_points: Callable[[int], Tensor]
+    field: Field | None = None
 
 
 class Outcome(NamedTuple):

@@ -11,10 +11,14 @@ _SMALL_DECAY = 0.03
 
 
 class Attempt(NamedTuple):
-    """Networks that are trained together and averaged: `each` of them for every fold."""
+    """Networks that are trained together and averaged: `each` of them for every fold.
+
+    With `by_point` a network takes an output's coordinates as further inputs, and gives that one output.
+    """
 
     each: int
     recipe: Recipe
+    by_point: bool = False
 
 
 class Plan(NamedTuple):
@@ -50,5 +54,6 @@ def plan(effort: str, runs: int) -> Plan | None:
             Attempt(2, Recipe(1500, 128, decay=0.2)),
             Attempt(2, Recipe(5000, 128, decay=0.06)),
             Attempt(2, Recipe(10_000, 128, decay=0.015)),
+            Attempt(1, Recipe(10_000, 256, _SMALL_DECAY), by_point=True),
         ]
     return Plan(_FOLDS, runs, attempts, floor)

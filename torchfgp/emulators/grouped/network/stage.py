@@ -9,6 +9,9 @@ from torchfgp.emulators.grouped.network.plans import Plan, plan
 
 _NOISE_FLOOR = 1.3  # networks this close to the GP that add nothing to it have met the same noise
 _WITHIN_REACH = 1.5  # networks with up to this multiple of the GP's error still improve it
+# Networks that are run at every point of the output domain make each prediction much slower.
+_MOST_VALUES = 2**18
+_BY_POINT_HANDICAP = 1.2
 
 
 def improve(contest: Contest, effort: str, seed: int) -> Iterator[Outcome]:
@@ -26,15 +29,21 @@ def improve(contest: Contest, effort: str, seed: int) -> Iterator[Outcome]:
         return
     course = Course(plain, contest.scores, contest.mixing, generator(seed, 15))
     pilot, *attempts = budget.attempts
-    leader = course.learn(folds, *pilot)
+    leader = course.learn(folds, pilot.each, pilot.recipe)
     best = judge.outcome(leader, plain.groups)
     yield best
     if not _is_promising(best, budget):
         return
-    for attempt in attempts:
-        mean = course.learn(folds, *attempt)
+    for each, recipe, by_point in attempts:
+        if not by_point:
+            mean = course.learn(folds, each, recipe)
+        elif contest.field is not None and len(plain.x) * len(contest.field.coords) <= _MOST_VALUES:
+            mean = course.learn_by_point(folds, each, recipe, contest.field)
+        else:
+            continue
         outcome = judge.outcome(mean, plain.groups)
-        if (outcome.error, outcome.alone) < (best.error, best.alone):
+        handicap = _BY_POINT_HANDICAP if by_point else 1.0
+        if (handicap * outcome.error, outcome.alone) < (best.error, best.alone):
             leader = mean
             best = outcome
             yield best
@@ -47,5 +56,5 @@ def improve(contest: Contest, effort: str, seed: int) -> Iterator[Outcome]:
 
 def _is_promising(pilot: Outcome, budget: Plan) -> bool:
     """Whether longer training may pay, if the networks' error falls at best in proportion to it."""
-    lengthening = budget.attempts[-1].recipe.steps / budget.attempts[0].recipe.steps
+    lengthening = max(attempt.recipe.steps for attempt in budget.attempts) / budget.attempts[0].recipe.steps
     return pilot.weight > 0 or _NOISE_FLOOR < pilot.alone < _WITHIN_REACH * lengthening
