@@ -1,8 +1,11 @@
 """Analyses of users' own models, and of ensembles with patterned designs, levels, masks, noise or bad runs."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -138,3 +141,26 @@ def test_the_report_names_runs_by_id(islands, tmp_path):
     assert analysis.plot_held_out(found, axes=Figure())[0, 1].get_title("left") == "Worst error: run job-7"
     [path] = analysis.report(tmp_path / "report.html", islands, validation=found)
     assert "Run(s) job-7 may be corrupt" in path.read_text()
+
+
+class Memory:
+    """Stands in for a network: a prior mean that is zero, but exact at the runs that it trained on."""
+
+    def __init__(self, model, trained):
+        self.model, self.trained = model, trained
+
+    def __call__(self, unit):
+        points = torch.as_tensor(unit)
+        distance, nearest = torch.cdist(points, self.model.x[self.trained]).min(1)
+        mean = torch.where(distance[:, None] < 1e-6, self.model.weights[self.trained][nearest], 0.0)
+        return mean if isinstance(unit, torch.Tensor) else mean.numpy()
+
+    def folds(self):
+        return [(self.trained[k::2], Memory(self.model, self.trained[1 - k :: 2])) for k in range(2)]
+
+
+def test_a_learnt_mean_is_scored_only_on_runs_that_it_never_saw(scalar):
+    emulator = copy.copy(scalar)
+    emulator.model_ = scalar.model_.with_mean(Memory(scalar.model_, torch.arange(40)))
+    found = analysis.cross_validate(emulator)
+    assert "unseen by the network" in found.method and found.scores["rmse"] > 1e-3

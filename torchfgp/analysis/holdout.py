@@ -127,7 +127,8 @@ def validate(
     """
     level = require_fraction(level, "level")
     if needs_bounds(emulator):
-        emulator, coords = Adapter(emulator, *inputs_spanned_by(x), coords=coords), None
+        emulator = Adapter(emulator, *inputs_spanned_by(x), coords=coords)
+        coords = None
     emulator = as_emulator(emulator)
     outputs = emulator.outputs_.at(coords)
     data = read_runs(emulator.inputs_, outputs, x, y)
@@ -175,7 +176,8 @@ def _result(emulator: BaseEmulator, outputs: OutputSpace, level: float, scored: 
 
 def _measured_noise(emulator: BaseEmulator) -> Tensor | None:
     """Each output's noise variance (D,) on the emulator's scale, if the user gave it or enough repeats show it."""
-    runs, transform = emulator.runs_, emulator.outputs_.transform
+    runs = emulator.runs_
+    transform = emulator.outputs_.transform
     if runs.sd is not None and transform is None:
         variance = runs.sd.square().where(~runs.y.isnan(), math.nan).nanmean(0).nan_to_num()
     else:

@@ -58,7 +58,8 @@ class LearningCurve:
     @property
     def doubling(self) -> float:
         """The factor by which twice the runs multiplied the error, from a power law through the last three sizes."""
-        sizes, errors = self.sizes[-3:], as_numpy(self.rmse)[-3:]
+        sizes = self.sizes[-3:]
+        errors = as_numpy(self.rmse)[-3:]
         if len(sizes) < 2 or not errors.all():
             return math.nan
         return float(2 ** np.polyfit(np.log(sizes), np.log(errors), 1)[0])

@@ -50,5 +50,6 @@ class HeldOut(NamedTuple):
         half = self.reach(level) * self.sd
         if self.transform is None:
             return self.centre - half, self.centre + half
-        one, other = self.transform.inverse(self.centre - half), self.transform.inverse(self.centre + half)
+        one = self.transform.inverse(self.centre - half)
+        other = self.transform.inverse(self.centre + half)
         return torch.minimum(one, other), torch.maximum(one, other)

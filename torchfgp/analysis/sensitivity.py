@@ -211,5 +211,6 @@ def _indices(variances: Tensor) -> Indices:
     whole, parts = variances[:, :1], variances[:, 1:]
     ratio = parts.mean(0) / whole.mean(0)
     error = (parts - ratio * whole).square().sum(0).div(len(parts) * (len(parts) - 1)).sqrt() / whole.mean(0)
-    (first, total), (first_error, total_error) = ratio.chunk(2), error.chunk(2)
+    (first, total) = ratio.chunk(2)
+    (first_error, total_error) = error.chunk(2)
     return Indices(first, total, first_error, total_error)

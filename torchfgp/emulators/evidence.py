@@ -176,7 +176,10 @@ def describe(design: Design | None, outputs: OutputSpace, runs: Runs, scores: Sc
         choice = outputs.transform.choice
         facts["transform"] = choice if isinstance(choice, str) else "transformed"
         facts["output_sd_in_units"] = float(nan_variance(runs.y[:, present]).mean().sqrt())
-    return Summary(**facts | model)
+    facts |= model
+    if design is not None and design.by_level:
+        facts["held_out"] += ", which overstates the error between levels"
+    return Summary(**facts)
 
 
 def with_text(summary: Summary, lines: list[str]) -> TextSummary:

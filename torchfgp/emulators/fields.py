@@ -263,7 +263,8 @@ class Field:
             truth = centred + space.mean
             in_units = space.transform.inverse(truth) - space.transform.inverse(truth - errors)
         if rescaled:  # so each half of the runs is counted under intervals that were fitted to the other
-            even, odd = (errors[::2], variances[::2]), (errors[1::2], variances[1::2])
+            even = (errors[::2], variances[::2])
+            odd = (errors[1::2], variances[1::2])
             covered = (coverage(*even, *calibrated(*odd)) + coverage(*odd, *calibrated(*even))) / 2
         else:
             covered = coverage(errors, variances, space.inflation, space.dof)

@@ -165,7 +165,8 @@ class View:
     def _curves(self, prediction: Any, count: int) -> tuple[Curve, np.ndarray, Curve | None]:
         """The prediction, the calibrated simulator's mean and the discrepancy, each (count * D,), as they are drawn."""
         mean, low, high = (self.units(v[:count]).ravel() for v in (prediction.mean, *prediction.interval(self.level)))
-        simulator, discrepancy = self.units(prediction.emulator.mean[:count]).ravel(), prediction.discrepancy
+        simulator = self.units(prediction.emulator.mean[:count]).ravel()
+        discrepancy = prediction.discrepancy
         if discrepancy is None:
             return (mean, low, high), simulator, None
         parts = (discrepancy.mean, *discrepancy.interval(self.level))
@@ -178,9 +179,13 @@ class View:
 
     def _misses(self, one: Measured, simulator: torch.Tensor) -> Measured:
         """The measurements less the calibrated simulator (D,), on the scale on which the discrepancy adds."""
-        values, sd, transform = simulator.new_tensor(one.values), one.sd, self.outputs.transform
+        values = simulator.new_tensor(one.values)
+        sd = one.sd
+        transform = self.outputs.transform
         if transform is not None:
-            values, simulator, sd = transform.forward(values), transform.forward(simulator), None
+            values = transform.forward(values)
+            simulator = transform.forward(simulator)
+            sd = None
         if one.outputs is not None:
             scale = self._gap_scale[one.outputs]
             gaps = (as_numpy(values) - as_numpy(simulator)[one.outputs]) / scale
@@ -215,7 +220,8 @@ class View:
         self._bands(top, bottom, domain, *self._curves(prediction, len(places)))
         for place, group, simulator in zip(places, self.settings, prediction.emulator.mean, strict=False):
             for one in group:
-                shown, miss = self.units.measured(one), self._misses(one, simulator.reshape(1))
+                shown = self.units.measured(one)
+                miss = self._misses(one, simulator.reshape(1))
                 at = np.full(len(one.values), place)
                 draw.marks(top, at, shown.values, shown.sd, label="measured")
                 draw.marks(bottom, at, miss.values, miss.sd, label="measured minus calibrated simulator")
@@ -236,7 +242,8 @@ class View:
     def _bands(
         self, top: Axes, bottom: Axes, domain: Domain, system: Curve, simulator: np.ndarray, discrepancy: Curve | None
     ) -> None:
-        interval, shift = f"{100 * self.level:.4g}% interval", 0.2 * (domain.kind == "vector" and not domain.located)
+        interval = f"{100 * self.level:.4g}% interval"
+        shift = 0.2 * (domain.kind == "vector" and not domain.located)
         name = "calibrated simulator" if discrepancy is None else "prediction"
         draw.line(top, domain, system[0], shift, color=BLUE, label=f"{name}, {interval}")
         draw.band(top, domain, system[1:], BLUE, shift=shift)
@@ -251,9 +258,11 @@ class View:
     def _field(self, top: Axes, bottom: Axes, prediction: Any, shown: list[Measured], misses: list[Measured]) -> None:
         domain = self.domain
         drawn = maps.image(top, domain, self.units(prediction.mean[:1])[0], axis_title(domain.quantity or "prediction"))
-        gaps, label = mean_image(misses, domain), "measured minus simulator"
+        gaps = mean_image(misses, domain)
+        label = "measured minus simulator"
         if prediction.discrepancy is not None:
-            gaps, label = as_numpy(prediction.discrepancy.mean[0]).ravel() / self._gap_scale, "discrepancy"
+            gaps = as_numpy(prediction.discrepancy.mean[0]).ravel() / self._gap_scale
+            label = "discrepancy"
         sensors = [(one, miss) for one, miss in zip(shown, misses, strict=True) if not one.is_image(domain)]
         norm = maps.color_range(np.concatenate([gaps, *(miss.values for _, miss in sensors)]), centered=True)
         below = maps.image(bottom, domain, gaps, label, centered=True, norm=norm)

@@ -55,8 +55,10 @@ def _agreement(ax: Axes, validation: Validation) -> None:
     mean = validation._predicted.centre
     unit = ""
     if validation._domain.kind != "scalar":  # the mean curve would flatter any emulator
-        centre, scale = truth.nanmean(0), validation._domain.pooling(validation._variance).sqrt()
-        truth, mean = (truth - centre) * scale, (mean - centre) * scale
+        centre = truth.nanmean(0)
+        scale = validation._domain.pooling(validation._variance).sqrt()
+        truth = (truth - centre) * scale
+        mean = (mean - centre) * scale
         unit = ", standardised" if validation._domain.kind == "vector" else " minus the mean run"
     present = np.flatnonzero(~np.isnan(as_numpy(truth)))
     cells = generator(0).choice(present, min(len(present), _MOST_DOTS), replace=False)
@@ -73,7 +75,8 @@ def _agreement(ax: Axes, validation: Validation) -> None:
 
 
 def _errors(ax: Axes, validation: Validation) -> None:
-    domain, predicted = validation._domain, validation._predicted
+    domain = validation._domain
+    predicted = validation._predicted
     if domain.kind == "scalar":
         ax.axhline(0, color=INK, linewidth=0.6)
         centre, reach = (

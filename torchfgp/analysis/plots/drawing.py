@@ -59,7 +59,9 @@ def band(
 ) -> None:
     """Intervals, each end (D,), as a band along a curve, or as bars where the outputs are separate."""
     order = _along(domain)
-    places, low, high = domain.places[order, 0] + shift, ends[0][order], ends[1][order]
+    places = domain.places[order, 0] + shift
+    low = ends[0][order]
+    high = ends[1][order]
     if domain.kind == "curve":
         ax.fill_between(places, low, high, color=color, alpha=0.25, linewidth=0, label=label)
     else:
@@ -69,7 +71,8 @@ def band(
 
 def spaghetti(ax: Axes, domain: Domain, runs: np.ndarray, label: str) -> None:
     """Many runs (K, D), faintly."""
-    order, alpha = _along(domain), float(np.clip(3 / np.sqrt(len(runs)), 0.1, 0.7))
+    order = _along(domain)
+    alpha = float(np.clip(3 / np.sqrt(len(runs)), 0.1, 0.7))
     places = np.broadcast_to(domain.places[order, 0], (len(runs), len(order)))
     if domain.kind == "curve":
         ax.plot(places[0], runs[:, order].T, color=GREY, linewidth=0.6, alpha=alpha)[0].set_label(label)

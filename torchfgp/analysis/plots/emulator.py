@@ -171,7 +171,8 @@ def plot_prediction(
     rows = np.stack([mean, low, high, actual], 1)
     rows = rows.T if domain.kind == "scalar" else rows
     for index, (centre, lower, upper, values) in enumerate(rows):
-        shift, first = 0.0 if along.kind == "curve" else 0.6 * ((index + 0.5) / len(rows) - 0.5), index == 0
+        shift = 0.0 if along.kind == "curve" else 0.6 * ((index + 0.5) / len(rows) - 0.5)
+        first = index == 0
         draw.line(ax, along, centre, shift, color=COLORS[index], label="emulator" if first else None)
         draw.band(ax, along, (lower, upper), COLORS[index], f"{100 * level:.4g}% interval" if first else "", shift)
         if truth is not None:

@@ -93,7 +93,8 @@ class Units(NamedTuple):
         if standardize is False or (standardize is None and domain.kind != "vector"):
             return own
         y = emulator._examples()
-        centre, sd = as_numpy(y.nanmean(0).nan_to_num()), as_numpy(nan_variance(y).sqrt())
+        centre = as_numpy(y.nanmean(0).nan_to_num())
+        sd = as_numpy(nan_variance(y).sqrt())
         extent = (centre + 2 * sd).max() - (centre - 2 * sd).min()
         if standardize is None and (not sd.any() or sd[sd > 0].min() > 0.05 * extent):
             return own
@@ -109,5 +110,6 @@ class Units(NamedTuple):
             if self.centre.any():
                 raise InputError("measurements off the simulator's grid cannot be standardised; use standardize=False")
             return one
-        centre, scale = self.centre[one.outputs], self.scale[one.outputs]
+        centre = self.centre[one.outputs]
+        scale = self.scale[one.outputs]
         return one._replace(values=(one.values - centre) / scale, sd=None if one.sd is None else one.sd / scale)

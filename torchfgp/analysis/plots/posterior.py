@@ -124,9 +124,11 @@ class _Draws:
             if width == 0 or last - first < 5 * width:
                 low, high = min(low, first), max(high, last)
             else:
-                low, high = min(low, max(first, low - width / 2)), max(high, min(last, high + width / 2))
+                low = min(low, max(first, low - width / 2))
+                high = max(high, min(last, high + width / 2))
         if name in self.truth:
-            low, high = min(low, self.truth[name] - width / 10), max(high, self.truth[name] + width / 10)
+            low = min(low, self.truth[name] - width / 10)
+            high = max(high, self.truth[name] + width / 10)
         slack = 0.0 if low < high else abs(low) / 10 or 1.0
         return low - slack, high + slack
 
@@ -160,7 +162,8 @@ class _Draws:
 
     def joint(self, ax: Axes, across: str, up: str) -> None:
         """Two unknowns' draws, with the regions that hold half and nine tenths of them."""
-        x, y = self._scattered(across, 0), self._scattered(up, 1)
+        x = self._scattered(across, 0)
+        y = self._scattered(up, 1)
         windows = self.window(across), self.window(up)
         shown = evenly(len(x), 1000)
         size = 1.3 if len(x) > 100 else 5

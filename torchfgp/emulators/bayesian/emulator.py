@@ -253,14 +253,16 @@ class BayesianEmulator(BaseEmulator):
         needed = (3 * self.chains * rank + _FEWEST_KEPT * rank + field.unit.shape[1]) * count**2
         require_memory(needed, f"MCMC on {rank} GPs of {count:,} runs", "use Emulator", values.device)
         sd = scores.square().mean(0).sqrt().clamp_min(1e-12)
-        residual, runs = field.missed(axes), len(field.unmerged)
+        residual = field.missed(axes)
+        runs = len(field.unmerged)
         unseen = self._missed_when_held_out(field, basis, rank) if isinstance(basis, PCA) else residual
         space = field.space(sd[:, None] * axes, unseen, math.inf)
         if isinstance(basis, ThinPlate):
             smooth = field.profiles @ axes.T @ inverse
             space = field.everywhere(space, functions, evaluated, smooth, mixing=sd[:, None] * inverse)
         gaps = (field.unit.T[:, :, None] - field.unit.T[:, None]).square()
-        missed, spare = runs * float(residual.sum()), runs * (size - rank)
+        missed = runs * float(residual.sum())
+        spare = runs * (size - rank)
         priors = Priors(self.correlation_prior, self.precision_prior, self.error_prior)
         noise = field.noise @ axes.T / sd
         return BasisPosterior(
@@ -269,11 +271,13 @@ class BayesianEmulator(BaseEmulator):
 
     def _missed_when_held_out(self, field: Field, basis: PCA, rank: int) -> Tensor:
         """`Field.missed` with each run off the components of other runs, since few runs fit their own far too well."""
-        values, total = field.values, torch.zeros_like(field.scale)
+        values = field.values
+        total = torch.zeros_like(field.scale)
         folds = torch.arange(len(values), device=values.device) % _FOLDS
         for fold in range(min(_FOLDS, len(values))):
             centre = values[folds != fold].mean(0)
-            rest, held = values[folds != fold] - centre, field.unmerged[folds[field.runs.site] == fold] - centre
+            rest = values[folds != fold] - centre
+            held = field.unmerged[folds[field.runs.site] == fold] - centre
             axes = PCA(rank, method=basis.method).axes(Rows(rest, rest.device), float(rest.square().sum()), self.seed)
             total += torch.addmm(held, held @ axes.T, axes, alpha=-1).square_().sum(0)
         return total / len(field.unmerged)
@@ -287,7 +291,8 @@ class BayesianEmulator(BaseEmulator):
         blocks = blocks[rows].flatten(0, 1)
         scales = blocks[:, :-2].exp() * field.inputs.varying_columns
         groups = [Group(scales[i], self.kernel, nugget, i, i + 1) for i, nugget in enumerate(nuggets)]
-        weights, amplitude = posterior.weights.repeat(1, kept), blocks[:, -2].exp()
+        weights = posterior.weights.repeat(1, kept)
+        amplitude = blocks[:, -2].exp()
         return MixtureModel(WeightModel(field.unit, weights, groups, counts=field.counts, amplitude=amplitude), rank)
 
 

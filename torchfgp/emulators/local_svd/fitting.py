@@ -56,7 +56,8 @@ class Decomposition:
         squares, vectors = (part.flip(-1) for part in torch.linalg.eigh(outputs @ outputs.mT))
         singular = torch.where(squares > _ROUNDING * squares[:, :1], squares, 0.0).sqrt()
         kept = leading(singular, threshold)
-        left_out, most = (singular.square() * ~kept).sum(1), int(kept.sum(1).max())
+        left_out = (singular.square() * ~kept).sum(1)
+        most = int(kept.sum(1).max())
         first = singular[:, :most], vectors.mT[:, :most], kept[:, :most]
         return cls(outputs, *first, left_out / (outputs[0].numel() + 2))
 

@@ -120,7 +120,8 @@ class OnSiteEmulator(BaseEmulator):
         `bounds` and `exchanges` are those of `designs.maximin_latin_hypercube`. More sites leave the first unchanged.
         """
         require_count(runs, "runs")
-        designs, parameters = [], require_count(parameters, "parameters")
+        designs = []
+        parameters = require_count(parameters, "parameters")
         with progress("Designing", require_count(sites, "sites")) as bar:
             for own in generator(seed, 52).integers(2**62, size=sites).tolist():
                 designs.append(maximin_latin_hypercube(runs, parameters, bounds=bounds, exchanges=exchanges, seed=own))
@@ -300,7 +301,8 @@ class OnSiteEmulator(BaseEmulator):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         emulator = super()._from_state(state)
-        sites, parameters = emulator.sites_, len(emulator.inputs_.low)
+        sites = emulator.sites_
+        parameters = len(emulator.inputs_.low)
         require_shapes("OnSiteEmulator", sites_=(sites, (len(emulator.models_), sites.shape[-1])))
         if any(model.x.shape[1] != parameters or model.weights.shape[1] != 1 for model in emulator.models_):
             raise InputError(f"OnSiteEmulator.models_ must each map {parameters} parameter(s) to one output")

@@ -87,7 +87,9 @@ class SplineModel:
     """Least-squares coefficients on Wood's basis of one rank: the sTPRS-GP."""
 
     def __init__(self, family: SplineFamily, rank: int, scale_matrix: str) -> None:
-        self.family, self.rank, self.empirical = family, rank, scale_matrix == "empirical"
+        self.family = family
+        self.rank = rank
+        self.empirical = scale_matrix == "empirical"
         self.functions = family.spectrum.functions(rank)[0]
         self.flat = len(self.functions.plane)
         self.dimension = 0 if self.empirical else self.flat - 1
@@ -123,7 +125,8 @@ class SplineModel:
 
     def log_likelihood(self, runs: Tensor, spatial: Spatial) -> float:
         """The density of all the standardised outputs, so that ranks compare. Errors off the basis are independent."""
-        (count, rank), size = self.scores.shape, len(self.family.frame)
+        (count, rank) = self.scores.shape
+        size = len(self.family.frame)
         if self.empirical:  # each score has its own variance, and pays Schwarz's price for it
             factor = cholesky(runs)[0]
             variances = solve_lower(factor, self.scores).square().mean(0).clamp_min(1e-24)
@@ -136,19 +139,23 @@ class SplineModel:
         return float(inside) - left / 2 * math.log(2 * math.pi * math.e * max(float(self.missed) / max(left, 1), 1e-24))
 
     def finish(self, runs: Tensor, nugget: Tensor, spatial: Spatial) -> Fitted:
-        field, coefficients = self.family.field, self._coefficients(self.scores)
+        field = self.family.field
+        coefficients = self._coefficients(self.scores)
         if self.empirical:
             white = torch.cat([solve_lower(cholesky(runs)[0], self.scores), self.noise_scores * nugget.rsqrt()])
             _, roots, axes = torch.linalg.svd(white, full_matrices=False)
             axes = axes[: max(1, int((roots > 1e-12 * roots[0]).sum()))]
             dof = float(len(white))
-            weights, mixing = self.scores @ axes.T, self._coefficients(axes)
+            weights = self.scores @ axes.T
+            mixing = self._coefficients(axes)
             amplitude = roots[: len(axes)].square() / (dof - 2)
         else:
             (scale_matrix,) = self.factors(spatial)
             _, tau, dof = kronecker.evidence(self.data, runs, [scale_matrix], (self.noise, nugget))
             factor = cholesky(scale_matrix)[0]
-            weights, mixing, amplitude = solve_lower(factor, coefficients.T).T, factor.T, tau.repeat(self.rank)
+            weights = solve_lower(factor, coefficients.T).T
+            mixing = factor.T
+            amplitude = tau.repeat(self.rank)
         frame = self.family.frame @ self.frame  # (D, R)
         values = (frame @ self.triangle).T
         residual = field.missed(frame.T)
@@ -168,7 +175,8 @@ class TensorModel:
             raise InputError("coords repeats a point; average those outputs, or use method='thin_plate'")
         self.field, self.coords = field, coords
         self.rank = min(size, rank or max(256, _BASIS_VALUES // size))
-        self.low, extent = coords.amin(0), coords.amax(0) - coords.amin(0)
+        self.low = coords.amin(0)
+        extent = coords.amax(0) - coords.amin(0)
         self.extent = torch.where(extent > 0, extent.max() if isotropic else extent, 1.0)
         self.lattice, self.order = Lattice.of((coords - self.low) / self.extent)
         largest = max(self.lattice.sizes)
@@ -198,7 +206,8 @@ class TensorModel:
         return float(self._evidence(runs, spatial, None).log_density)
 
     def finish(self, runs: Tensor, nugget: Tensor, spatial: Spatial) -> Fitted:
-        field, settings = self.field, (spatial.kernel, spatial.scales, float(spatial.nugget))
+        field = self.field
+        settings = (spatial.kernel, spatial.scales, float(spatial.nugget))
         functions = KrigingFunctions.of(self.lattice, self.low, self.extent, *settings, self.rank)
         _, tau, dof = self._evidence(runs, spatial, (field.noise[:, self.order], nugget))
         values, total = functions(self.coords), float(tau * (1 + nugget))  # a single new run's variance

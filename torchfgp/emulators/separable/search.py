@@ -86,10 +86,12 @@ class Search:
 
     def by_likelihood(self, model: OutputModel, near: Tensor | None = None) -> Tensor:
         """The parameters of most marginal likelihood, searched from `near` or else from long and short ranges."""
-        data, noise = model.data[self.sample], model.noise[:: max(1, -(-len(model.noise) // _MOST_RUNS))]
+        data = model.data[self.sample]
+        noise = model.noise[:: max(1, -(-len(model.noise) // _MOST_RUNS))]
 
         def loss(logs: Tensor) -> Tensor:
-            runs, outputs = self.runs(logs, self.sample), model.factors(self.spatial(logs))
+            runs = self.runs(logs, self.sample)
+            outputs = model.factors(self.spatial(logs))
             found = kronecker.evidence(data, runs, outputs, (noise, logs[self.inputs].exp()))
             return -found.log_density / (data.numel() + noise.numel())
 
@@ -107,9 +109,11 @@ class Search:
 
     def by_validation(self, model: OutputModel, near: Tensor, held: Validation) -> Tensor:
         """The scales of least validation error. The nuggets, and scales that do not move the mean, stay at `near`."""
-        centre, reach = as_numpy(near), np.full(len(near), _REACH)
+        centre = as_numpy(near)
+        reach = np.full(len(near), _REACH)
         reach[[self.inputs, -1]] = 0
-        low, high = np.maximum(self.low, centre - reach), np.minimum(self.high, centre + reach)
+        low = np.maximum(self.low, centre - reach)
+        high = np.minimum(self.high, centre + reach)
         return self._minimize(
             lambda logs: (self.error(model, logs, held) + 1e-300).log(), centre[None], low, high, 1e-3
         )
