@@ -53,7 +53,7 @@ def test_corrupt_runs_are_named(damage):
 def test_a_corrupt_number_is_named_by_its_run_id():
     ids = pd.Index([f"case{row}" for row in range(60)], name="run")
     y = pd.Series(curves(X)[:, -1], ids)
-    y["case9"] = -9999
+    y["case9"] = 500
     with pytest.warns(DataWarning, match="may be corrupt.*case9"):
         fgp.Emulator().fit(pd.DataFrame(X, ids, ["a", "b"]), y)
 

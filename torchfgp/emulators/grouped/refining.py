@@ -83,7 +83,7 @@ def refine(standing: Standing, rules: Rules) -> Standing:
         groups = [rivals[int(scores.argmin())]]
     groups = trials.fit(layout, groups, 6 if exact else 8, trials.neighbors(layout, groups, count), exact=exact)[0]
     refined = standing.with_groups(groups)._replace(fitted_with=rules.runs if exact else count)
-    if exact and _exact_error(refined, rules) >= _SLIGHTLY_MORE * _exact_error(standing, rules):
+    if exact and exact_error(refined, rules) >= _SLIGHTLY_MORE * exact_error(standing, rules):
         return refined.with_groups(standing.best.groups)  # outliers can mislead the Gaussian likelihood
     return refined
 
@@ -98,7 +98,8 @@ def _has_exact_likelihood(standing: Standing, rules: Rules) -> bool:
     return predicts_exactly and within_budget and has_closed_form and is_fair
 
 
-def _exact_error(standing: Standing, rules: Rules) -> float:
+def exact_error(standing: Standing, rules: Rules) -> float:
+    """That of the exact GP at the judges."""
     layout, groups, _ = standing.best
     return standing.trials.error(layout, standing.trials.model(layout, for_exact(groups, rules.runs)), rules.runs)
 
@@ -117,16 +118,16 @@ def suit_ranges(standing: Standing, rules: Rules) -> Standing:
     try_exact = is_cheap and (standing.wants_neighbors or on_levels)
     if not try_exact and count < 2 * standing.fitted_with:
         return standing
-    groups, error = shortened(standing, count)
+    groups, error = _shortened(standing, count)
     standing = standing.with_groups(groups)
     if try_exact:
-        groups, exact_error = shortened(standing, rules.runs)
-        if exact_error < error or on_levels:
+        groups, with_all = _shortened(standing, rules.runs)
+        if with_all < error or on_levels:
             return standing.with_groups(groups)._replace(neighbors=rules.runs)
     return standing
 
 
-def shortened(standing: Standing, count: int) -> tuple[list[Group], float]:
+def _shortened(standing: Standing, count: int) -> tuple[list[Group], float]:
     """The best groups for more neighbours than they were fitted with, and their error.
 
     Few neighbours favour long ranges. With many, those leave a smooth kernel's detail below the nugget.

@@ -39,6 +39,7 @@ _POOR = 0.2  # of the variance, left unexplained
 _FAST_INPUTS = 6
 _FAST = 8.0  # times the usual scale
 _CLEARLY_LESS = 0.85  # of a squared error
+_SMOOTH_NUGGET = 1e-7
 _FINALISTS = 3
 _CHARGE = 1.5  # in log RMSE, for as many parameters in a group as there are runs
 _LEAST_WEIGHT = 0.2  # of the shared group, for it to be worth its work
@@ -141,10 +142,15 @@ def try_bends(standing: Standing, rules: Rules) -> Standing:
 
 
 def _predicts_better(plain: Standing, bent: Standing, rules: Rules) -> bool:
-    """The likelihood can favour bends that crowd the runs where errors are small, and starve the rest."""
-    if not (plain.trials.runs.ordered and plain.neighbors >= rules.runs):
+    """The likelihood can favour bends that crowd the runs where errors are small, and starve the rest.
+
+    That shows only with all runs as neighbours, and only in a simulator so smooth that they help.
+    """
+    is_exact = plain.trials.runs.ordered and plain.neighbors >= rules.runs
+    if not is_exact or plain.shared.nugget > _SMOOTH_NUGGET:
         return False
-    return refining.shortened(plain, rules.runs)[1] < _CLEARLY_LESS * refining.shortened(bent, rules.runs)[1]
+    errors = [refining.exact_error(refining.refine(one._replace(kernels=()), rules), rules) for one in (plain, bent)]
+    return errors[0] < _CLEARLY_LESS * errors[1]
 
 
 def _adjacent_kernels(group: Group, rules: Rules) -> list[Group]:
