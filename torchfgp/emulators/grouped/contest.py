@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator
+from torchfgp.emulators.grouped.network.examples import Field
 from torchfgp.emulators.grouped.network.judge import Contest
 from torchfgp.emulators.grouped.preparation import Prepared
 from torchfgp.emulators.grouped.standing import Standing, with_kernel
@@ -49,8 +50,20 @@ def contest_for(prepared: Prepared, standing: Standing, model: WeightModel, inpu
 
     layout = standing.best.layout
     noisy = prepared.noise is not None
+    domain = prepared.domain if prepared.standardised.is_field else None
+    field = None if domain is None else Field(model.x.new_tensor(domain), prepared.source.basis)
     return Contest(
-        model, prepared.scores, layout.mixing, layout.gram, folds, predict, refit, noisy, layout.basis, new_points
+        model,
+        prepared.scores,
+        layout.mixing,
+        layout.gram,
+        folds,
+        predict,
+        refit,
+        noisy,
+        layout.basis,
+        new_points,
+        field,
     )
 
 
