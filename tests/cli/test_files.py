@@ -205,11 +205,16 @@ def test_a_covariance_with_or_without_its_times(emulator):
         observations(emulator, "shot.csv --covariance wrong.csv")
 
 
-def test_levels_go_through_fit_and_predict(run):
+def test_levels_go_through_every_command(run, no_report):
     x = pd.DataFrame({"a": np.linspace(0, 1, 16), "metal": ["none", "tin"] * 8, "layers": [1, 2, 3, 4] * 4})
     save(x=x, y={"y": x["a"] + 2 * (x["metal"] == "tin")}, q={"metal": ["tin", "none"], "layers": 2, "a": 0.5})
     run("fit --inputs x.csv --outputs y.csv --integer layers --effort quick --out new.fgp")
     run("predict new.fgp --inputs q.csv --out p.csv")
     np.testing.assert_allclose(fgp.io.read_table("p.csv").values, [[2.5], [0.5]], atol=0.1)
+    save(yq={"y": [2.5, 0.5]}, shot={"y": [2.5]})
+    run("validate new.fgp --inputs q.csv --outputs yq.csv --out v")
+    assert fgp.io.read_table("v/validation.csv:rmse").values.max() < 0.1
+    run("calibrate new.fgp --observed shot.csv --sd 0.1 --fixed a=0.5 layers=2 --warmup 40 --draws 10 --out c")
+    assert set(pd.read_csv("c/draws.csv")["metal"]) == {"tin"} and pd.read_csv("c/summary.csv")["mean"].isna().all()
     Path("q.csv").write_text("a,metal,layers\n0.5,gold,2\n")
     assert "unknown level 'gold'" in run("predict new.fgp --inputs q.csv --out p.csv", status=2).err

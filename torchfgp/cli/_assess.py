@@ -23,7 +23,8 @@ _FILES_IN_REPORT = 20
 def _on_test_runs(job: Job, emulator: Any, settings: Settings) -> Any:
     designs = _data.read_input_tables(job, settings["inputs"], "inputs", emulator.inputs_)
     design, outputs = pair(designs, _data.read_each(job, settings["outputs"], "outputs"))
-    x = _data.as_frame(_data.as_inputs(design, emulator.inputs_))
+    x = emulator.inputs_.to_frame(_data.as_inputs(design, emulator.inputs_).values)
+    x = x if design.ids is None else x.set_axis(design.ids)
     if has_ability(emulator, "sites"):
         return analysis.validate(emulator, x, labelled_outputs(outputs, design)[0])
     space = emulator.outputs_

@@ -83,6 +83,9 @@ def write(job: Job, posterior: Any, out: Path) -> None:
         raise KeyboardInterrupt
     summary = posterior.summary()
     rows = summary.to_dict()
+    for name, levels in summary.levels.items():
+        if any(isinstance(label, str) for label in levels):  # the mean of their codes would mean nothing
+            rows[name] |= dict.fromkeys(("mean", "sd", "low", "median", "high"), np.nan)
     with table_writer(job.writes(summary_file), list(rows[summary.names[0]]), list(rows), "name") as write_rows:
         write_rows([list(row.values()) for row in rows.values()])
     write_table(job.writes(draws_file), posterior.to_pandas().droplevel("draw").reset_index())
