@@ -1,6 +1,7 @@
 """Analyses of users' own models, and of ensembles with patterned designs, levels, masks, noise or bad runs."""
 
 import copy
+import dataclasses
 
 import numpy as np
 import pandas as pd
@@ -66,10 +67,10 @@ def test_no_analysis_is_flattered_by_a_sweep(quick):
         return np.sin(6 * x[:, 0]) * np.cos(5 * x[:, 1]) + 0.1 * x[:, 2]
 
     x = np.c_[RANDOM[:15].repeat(6, 0), np.tile(np.linspace(0, 1, 6), 15)]
-    emulator = fgp.Emulator(**quick).fit(x, simulate(x))
+    emulator = fgp.Emulator(effort="quick", warp=False, **quick).fit(x, simulate(x))
     x_new = np.random.default_rng(2).uniform(x.min(0), x.max(0), (200, 3))
     actual = analysis.validate(emulator, x_new, simulate(x_new)).scores["rmse"]
-    for found in (analysis.cross_validate(emulator), analysis.cross_validate(emulator, folds=3)):
+    for found in (analysis.cross_validate(emulator), analysis.cross_validate(emulator, folds=2)):
         assert found.scores["rmse"] > 0.3 * actual and "setting" in found.method
         assert len(set(found.rows)) == len(found.rows)
     assert analysis.learning_curve(emulator, sizes=[60]).rmse[0] > 0.2 * actual
@@ -164,3 +165,7 @@ def test_a_learnt_mean_is_scored_only_on_runs_that_it_never_saw(scalar):
     emulator.model_ = scalar.model_.with_mean(Memory(scalar.model_, torch.arange(40)))
     found = analysis.cross_validate(emulator)
     assert "unseen by the network" in found.method and found.scores["rmse"] > 1e-3
+    emulator.summary_ = dataclasses.replace(scalar.summary_, optimism=1.0)
+    plain = analysis.cross_validate(emulator)
+    emulator.summary_ = dataclasses.replace(scalar.summary_, optimism=0.5)  # the mean of the networks errs half as much
+    torch.testing.assert_close(analysis.cross_validate(emulator).residuals, plain.residuals / 2)

@@ -15,7 +15,7 @@ from torchfgp.errors import InputError
 
 
 def test_ishigami():
-    emulator = fgp.Emulator(kernel="gaussian").fit(*simulators.ishigami.ensemble(300))
+    emulator = fgp.Emulator(kernel="gaussian", effort="quick").fit(*simulators.ishigami.ensemble(300))
     found = analysis.sobol(emulator, bounds=[[0, 1]] * 3, samples=2**15)
     one, two, both = (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225
     variance = one + two + both
@@ -29,7 +29,7 @@ def test_inputs_stay_uniform_in_the_users_units_when_the_emulator_warps_them():
     unit = fgp.designs.latin_hypercube(80, 2).numpy()
     unit[:2] = [[0, 0], [1, 1]]
     a, b = 0.01 ** unit[:, 0], 2 * unit[:, 1]
-    emulator = fgp.Emulator(kernel="matern72").fit(np.c_[a, b], b * np.log(a))
+    emulator = fgp.Emulator(kernel="matern72", effort="quick").fit(np.c_[a, b], b * np.log(a))
     assert emulator.summary().bends["x0"] > 2
     log = math.log(0.01)
     mean = -1 - 0.01 * log / 0.99

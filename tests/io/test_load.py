@@ -65,7 +65,7 @@ def test_foreign_and_newer_files(saved):
     safetensors.torch.save_file({"a": VALUE["weights"]}, saved)
     with pytest.raises(FileError, match="did not write it"):
         fgp.load(saved)
-    write_structure(saved, "null", version="2")
+    write_structure(saved, "null", version=str(_storage.FORMAT_VERSION + 1))
     with pytest.raises(FileError, match="upgrade torchfgp"):
         fgp.load(saved)
     with pytest.raises(FileError, match="not a file"):

@@ -202,17 +202,30 @@ def _without_refits(emulator: BaseEmulator, x: ArrayLike | None, y: ArrayLike | 
         predicted = HeldOut.of(_left_out(emulator, sites[chosen.tolist()]))
         method = "leave-one-out"
         return _Scored(given.only(chosen), predicted, method, _kept("Leave-one-out", emulator) + _of_design(design))
+    # The intervals were narrowed for the mean of the networks, and each run here is predicted by one of them alone.
+    widening = max(1.0, 1 / emulator.summary().optimism) if has_network else 1.0
+    parts = []
     with refitting("without some runs"):
-        parts = [(fold.rows, HeldOut.of(fold.emulator.predict(fold.x))) for fold in held_out(emulator, most, seed)]
+        for fold in held_out(emulator, most, seed):
+            fold.emulator.outputs_ = _widened(emulator.outputs_, widening)
+            parts.append((fold.rows, HeldOut.of(fold.emulator.predict(fold.x))))
     if not parts:
         raise InputError("these runs are too few to hold any out as their design needs; use validate on new runs")
     method = design.held_out if design.has_mates else "in folds"
     method += ", unseen by the network" if has_network else ""
     caveat = _kept("This", emulator) + _of_design(design)
+    if widening > 1:
+        caveat += (
+            f" One network errs more than the mean of them all, so its intervals are {widening:.2f} times as wide."
+        )
     if design.by_level:
         summary = emulator.summary()
         caveat += f" At new inputs the fit expects an RMSE of {summary.rmse_in_units or summary.rmse:.3g}."
     return _Scored(*_joined(data, parts), method, caveat)
+
+
+def _widened(outputs: OutputSpace, factor: float) -> OutputSpace:
+    return dataclasses.replace(outputs, inflation=outputs.inflation * factor**2)
 
 
 def _left_out(emulator: BaseEmulator, sites: Tensor) -> Prediction:
