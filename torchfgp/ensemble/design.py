@@ -1,5 +1,6 @@
 """What an ensemble's inputs say before any output is read: how its runs are laid out, and where there are none."""
 
+import math
 import weakref
 from dataclasses import dataclass
 from functools import cached_property
@@ -109,7 +110,7 @@ class Design:
             return
         x = as_numpy(points)
         beyond = self._decades_beyond(x)
-        causes = ((self.far(x), self.emptiness), (beyond.any(1), f"{self.named(beyond.any(0))} is on a log scale"))
+        causes = ((self.far(x), self.emptiness), (beyond.any(1), f"{self.named(beyond.sum(0) > 0)} is on a log scale"))
         for rows, cause in causes:
             if rows.any():
                 warn(
@@ -174,7 +175,7 @@ class Design:
 
     @property
     def _is_full(self) -> bool:
-        return len(self.x) >= np.prod([float(split.blocks) for split in self.splits])
+        return len(self.x) >= math.prod(split.blocks for split in self.splits)
 
     @cached_property
     def _sweeps(self) -> Sweeps | None:

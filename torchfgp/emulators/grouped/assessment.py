@@ -147,7 +147,8 @@ def _predict(prepared: Prepared, choice: Choice, outputs: OutputSpace) -> _HeldO
     chosen, copy_of = np.unique(runs[cases.place], return_inverse=True)
     truth = (prepared.data.y.only(chosen).whole() - outputs.mean)[torch.from_numpy(copy_of).to(device)]
     truth = outputs.hide(truth)
-    return _HeldOut(cases, runs[cases.place], sites, *parts, torch.ones_like(truth[:, :1]), truth)
+    mean, latent, nugget = parts
+    return _HeldOut(cases, runs[cases.place], sites, mean, latent, nugget, torch.ones_like(truth[:, :1]), truth)
 
 
 def _with_noise(prepared: Prepared, choice: Choice, held: _HeldOut) -> tuple[WeightModel, _HeldOut]:
@@ -216,10 +217,11 @@ def _with_tilt(model: WeightModel, held: _HeldOut, outputs: OutputSpace, slopes:
     once = held.only(np.unique(held.cases.rows + held.cases.split * len(model.x), return_index=True)[1])
     errors = model.weights[once.sites] - once.mean
     of_average = once.noise / once.noise_factor * model.looseness[once.sites, None]
+    tilt = None
     if model.noise is not None:
         tilt = intervals.level_beside_noise(model, errors, once.latent, of_average)
-    else:
-        tilt = intervals.tilt(model, once.sites, errors, once.latent + of_average) if slopes else None
+    elif slopes:
+        tilt = intervals.tilt(model, once.sites, errors, once.latent + of_average)
     model = model.with_variances(tilt=tilt)
     factor = model.tilted(model.x[held.sites])[:, model.group_of]
     noise = held.noise if model.noise is not None else held.noise * factor
@@ -264,5 +266,3 @@ def _noise_sd(prepared: Prepared, choice: Choice, held: _HeldOut, outputs: Outpu
     may_be_noisy = prepared.options.estimator is None and choice.seems_noisy is not False
     noisy = choice.model.noise is not None or (seems_noisy and may_be_noisy)
     return rmse * math.sqrt(min(1.0, share)) if noisy else 0.0
-
-

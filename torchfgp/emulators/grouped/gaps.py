@@ -161,8 +161,8 @@ def with_doubt(model: WeightModel, doubt: Doubt) -> WeightModel:
     """The model with a blank weight for each of the doubt's functions, at the end of its last group."""
     extra, width = len(doubt.basis), model.weights.shape[1]
 
-    def padded(values: Tensor | None) -> Tensor | None:
-        return None if values is None else torch.nn.functional.pad(values, (0, extra))
+    def padded(values: Tensor) -> Tensor:
+        return torch.nn.functional.pad(values, (0, extra))
 
     variances = torch.nn.functional.pad(doubt.variances.values, (width, 0))
     noise = None if model.noise is None else dataclasses.replace(model.noise, variance=padded(model.noise.variance))
@@ -170,8 +170,8 @@ def with_doubt(model: WeightModel, doubt: Doubt) -> WeightModel:
         model,
         weights=padded(model.weights),
         groups=[*model.groups[:-1], dataclasses.replace(model.groups[-1], stop=width + extra)],
-        trend=padded(model.trend),
-        amplitude=padded(model.amplitude),
+        trend=None if model.trend is None else padded(model.trend),
+        amplitude=None if model.amplitude is None else padded(model.amplitude),
         noise=noise,
         doubt=dataclasses.replace(doubt.variances, values=variances),
     )
