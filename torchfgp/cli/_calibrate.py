@@ -108,6 +108,7 @@ def _planned(job: Job, emulator: Any, settings: Settings) -> Settings:
 
 def self_test(job: Job, emulator: Any, settings: Settings, out: Path) -> recovery.SelfTest:
     """Write, for each parameter, how narrow a posterior to expect and how often its interval holds the truth."""
+    measurements: Settings
     if settings["observed"]:
         measurements = {"observations": read_observations(job, emulator, settings)}
     else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfgp import _names
 from torchfgp._support import listing, warn
-from torchfgp.calibration.measured.headers import read_spread
+from torchfgp.calibration.measured.headers import bare, read_spread
 from torchfgp.cli import _data
 from torchfgp.errors import DataWarning, FileError
 from torchfgp.io import Table
@@ -19,7 +19,6 @@ from torchfgp.io._table import flat, require_numbers, take_rows
 
 _PRINTED = 1e-4  # how far, as a share of an axis's span, printing may have moved a point
 _OVERHANG = 0.1  # how far, as a share of that span, a column of coordinates may reach beyond the axis
-_WIDEST_TRACE = 20  # columns; a wider table has a row for each experiment
 
 Join = Callable[[Sequence[Table]], Table]
 
@@ -114,7 +113,7 @@ def point_columns(table: Table) -> list[int]:
 def sd_columns(table: Table) -> list[int]:
     """The columns whose names say that they hold the noise."""
     names = table.names or ()
-    beside = names if len(names) <= _WIDEST_TRACE else ()
+    beside = set(map(bare, names))
     return [column for column, name in enumerate(names) if read_spread(name, beside)]
 
 
