@@ -76,7 +76,7 @@ def read_discrepancy(value: Any) -> Discrepancy | None:
     if isinstance(value, bool):
         raise InputError(f"discrepancy={value} is not known; give None, 'gp', a basis or a Discrepancy")
     if isinstance(value, str) and value == "algorithm3":
-        return Discrepancy(method=value)
+        return Discrepancy(method="algorithm3")
     return value if value is None or isinstance(value, Discrepancy) else Discrepancy(value)
 
 

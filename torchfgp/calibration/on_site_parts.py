@@ -69,7 +69,7 @@ def condition(
 
     def priors(draw: int) -> list[Belief]:
         parts = [belief(draw) for belief in beliefs]
-        return parts if len(parts) == 1 else [*parts, Belief(*(sum(field) for field in zip(*parts, strict=True)))]
+        return parts if len(parts) == 1 else [*parts, Belief(*(np.sum(field, 0) for field in zip(*parts, strict=True)))]
 
     def covariance(quantity: int, draw: int) -> np.ndarray:
         return priors(draw)[quantity].given(solve(draw))[1]

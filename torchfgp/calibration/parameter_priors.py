@@ -147,13 +147,13 @@ def _read_discrete(value: Any, name: str, found: list[_Input]) -> Discrete:
     if isinstance(value, Distribution):
         values, weights = _tabulated(value, name, found)
     elif not first.categorical and (bounds := _read_pair(value)) is not None:
-        values = _whole_numbers(*bounds)
-        if values is None:
+        if (allowed := _whole_numbers(*bounds)) is None:
             raise InputError(f"the prior of {name} spans more than {_MOST_WHOLE_NUMBERS:,} whole numbers; narrow it")
+        values = allowed
         weights = np.ones(len(values))
     elif isinstance(value, Mapping | list | tuple | set | range):
         odds = value if isinstance(value, Mapping) else dict.fromkeys(value, 1.0)
-        if not all(isinstance(weight, numbers.Real) and 0 <= weight < math.inf for weight in odds.values()):
+        if not all(isinstance(weight, numbers.Real) and 0 <= float(weight) < math.inf for weight in odds.values()):
             raise InputError(f"the prior of {name} must give each level a finite probability that is not negative")
         values = np.array([first.space.value_of(first.column, label, "priors") for label in odds])
         weights = np.array(list(odds.values()), dtype=np.float64)
@@ -166,7 +166,7 @@ def _read_discrete(value: Any, name: str, found: list[_Input]) -> Discrete:
     return Discrete.of(values, weights)
 
 
-def _tabulated(distribution: Distribution, name: str, found: list[_Input]) -> tuple[np.ndarray, np.ndarray]:
+def _tabulated(distribution: Any, name: str, found: list[_Input]) -> tuple[np.ndarray, np.ndarray]:
     """The (L,) values that the ensembles cover, and a distribution's probability or density at each."""
     if distribution.batch_shape + distribution.event_shape:
         raise InputError(f"the prior of {name} must describe one number")

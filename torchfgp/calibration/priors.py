@@ -73,6 +73,8 @@ class Builtin:
 class _ExpOnto(ExpTransform):
     """The exponential, declaring the interval that it reaches, so that Pyro's samplers keep within it."""
 
+    codomain: Any
+
     def __init__(self, low: Tensor, high: Tensor) -> None:
         super().__init__()
         self.codomain = constraints.interval(low, high)
