@@ -1,6 +1,5 @@
 """Rules that an ensemble's inputs obey although nobody declared them, and that new runs must obey too."""
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,8 +16,6 @@ _LEAST_RUNS = 6  # with fewer, a column may hold only 0 and 1 because nothing be
 _MOST_RUNS = 2048  # that tied inputs are drawn among
 _MIXED = 3  # runs that one draw mixes
 _NEIGHBORS_AN_INPUT = 4  # among how many nearest runs, for each tied input, those are chosen
-_MISSING_RUNS = 9.0  # that independent inputs would have put in an empty corner, beyond the log of the corners tried
-_MOST_PAIRED = 64  # inputs, of which every pair is tried
 _ROUNDING = 1e-9  # of an input's range
 
 
@@ -97,31 +94,6 @@ def _exclusive_sets(runs: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
     never_together = runs[:, columns].T @ runs[:, columns] == 0
     count, member = connected_components(never_together, directed=False)
     return [columns[member == index] for index in range(count)]
-
-
-def cut_corners(design: Design) -> np.ndarray:
-    """The inputs (d,) of scattered runs that keep to one side of a diagonal of their box.
-
-    One input may stay below another, or some shares may sum to less than one. That shows with far fewer runs than the
-    holes that `Design.dependent` finds.
-    """
-    tied = np.zeros(design.x.shape[1], bool)
-    real = np.flatnonzero(as_numpy(design.inputs.varying & ~design.inputs.discrete))
-    if design.kind != "scattered" or not 2 <= len(real) <= _MOST_PAIRED:
-        return tied
-    runs = some_rows(design.x, _MOST_RUNS)
-    unit = (runs - design.spacing.low) / design.spacing.span
-    shuffled = np.random.default_rng(0).permuted(np.resize(unit, (_MOST_RUNS, len(tied))), axis=0)
-
-    diagonals = [(list(pair), np.array([1, sign])) for pair in itertools.combinations(real, 2) for sign in (1, -1)]
-    shares = [column for column in real if runs[:, column].min() >= 0 and runs[:, column].max() <= 1]
-    diagonals.append((shares, design.spacing.span[shares]))
-    for columns, direction in diagonals:
-        along = unit[:, columns] @ direction
-        independent = shuffled[:, columns] @ direction
-        beyond = max((independent < along.min()).mean(), (independent > along.max()).mean())
-        tied[columns] |= -len(runs) * np.log1p(-beyond) > _MISSING_RUNS + np.log(2 * len(diagonals))
-    return tied
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from torchfgp._names import require_positions
 from torchfgp._ranges import BoundsLike, Range, read_ranges, spread
 from torchfgp._support import listing, warn
 from torchfgp._types import ArrayLike
-from torchfgp.acquisition.dependence import Switches, Ties, cut_corners
+from torchfgp.acquisition.dependence import Switches, Ties
 from torchfgp.emulators.base import BaseEmulator, has_ability
 from torchfgp.ensemble.design import design_of
 from torchfgp.ensemble.inputs import InputSpace
@@ -82,8 +82,7 @@ class Region:
         design = design_of(inputs, emulator.runs_)
         log |= design.logarithmic & as_numpy(space.low.sign() * space.high.sign() > 0)
         switches = Switches.find(design.x, space)
-        # A user's own test says better where a limit lies than the runs do.
-        tied = (design.dependent | (feasible is None and cut_corners(design))) & ~switches.columns
+        tied = design.dependent & ~switches.columns
         if tied.sum() < 2:
             return cls(space, log, feasible, switches)
         reach = _FAR_BEYOND * (inputs.high - inputs.low)
