@@ -308,7 +308,7 @@ def train(
 
 
 @routine
-def _compare(outputs: np.ndarray, targets: np.ndarray, factor: float) -> float:
+def _compare(outputs: np.ndarray, targets: np.ndarray, factor: float) -> np.float32:
     """Replace one row's outputs by its weighted errors, and return its squared error."""
     total = np.float32(0)
     for j in range(len(targets)):

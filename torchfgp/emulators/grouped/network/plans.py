@@ -5,9 +5,12 @@ from typing import NamedTuple
 from torchfgp.emulators.grouped.network.training import Recipe
 
 LARGE = 2400  # runs, from which one fold is enough to judge by
+_LEAST_RUNS = 250
+_THOROUGH_LEAST_RUNS = 40
+_FLOOR = 2e-3
+_THOROUGH_FLOOR = 1e-4
 _FOLDS = 8
 _LARGEST_FOLD = 1500
-_SMALL_DECAY = 0.03
 
 
 class Attempt(NamedTuple):
@@ -40,20 +43,20 @@ class Plan(NamedTuple):
 def plan(effort: str, runs: int) -> Plan | None:
     """The plan for an ensemble of so many distinct runs, or None to try no network."""
     thorough = effort == "thorough"
-    if effort == "quick" or runs < (40 if thorough else 250):
+    if effort == "quick" or runs < (_THOROUGH_LEAST_RUNS if thorough else _LEAST_RUNS):
         return None
-    floor = 1e-4 if thorough else 2e-3
+    floor = _THOROUGH_FLOOR if thorough else _FLOOR
     if runs >= LARGE:
         attempts = [Attempt(2, Recipe(400, 256)), Attempt(2, Recipe(4000, 256))]
         if thorough:
             attempts += [Attempt(4, Recipe(6000, 256, decay=0.01)), Attempt(4, Recipe(24_000, 256, width=128))]
         return Plan(1, min(_LARGEST_FOLD, runs // _FOLDS), attempts, floor)
-    attempts = [Attempt(1, Recipe(200, 128, _SMALL_DECAY)), Attempt(1, Recipe(1500, 128, _SMALL_DECAY))]
+    attempts = [Attempt(1, Recipe(200, 128, decay=0.03)), Attempt(1, Recipe(2000, 128, decay=0.008))]
     if thorough:
         attempts += [
             Attempt(2, Recipe(1500, 128, decay=0.2)),
             Attempt(2, Recipe(5000, 128, decay=0.06)),
-            Attempt(2, Recipe(10_000, 128, decay=0.015)),
-            Attempt(1, Recipe(10_000, 256, _SMALL_DECAY), by_point=True),
+            Attempt(2, Recipe(8000, 128, decay=0.005)),
+            Attempt(1, Recipe(10_000, 256, decay=0.03), by_point=True),
         ]
     return Plan(_FOLDS, runs, attempts, floor)
