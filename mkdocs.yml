@@ -20,9 +20,41 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Start: [index.md, emulate.md, choosing.md, command-line.md, coming-from.md]
-  - Emulate: [emulator.md, methods/scaled-vecchia.md, methods/local-svd.md, methods/thin-plate.md, methods/on-site.md, validation.md]
-  - Calibrate and acquire: [calibration.md, methods/samplers.md, next-runs.md]
-  - Run: [files.md, scale.md, deployment.md, troubleshooting.md]
-  - Measured: [accuracy.md, methods/speed.md]
-  - Look up: [reference.md, toolbox.md, methods/notation.md, methods/citations.md, architecture.md]
+  - index.md
+  - Tasks:
+      - emulate.md
+      - validation.md
+      - calibrate.md
+      - verdicts.md
+      - fields.md
+      - noisy.md
+      - next-runs.md
+      - programs.md
+      - extending.md
+      - choosing.md
+  - Running:
+      - command-line.md
+      - files.md
+      - deployment.md
+      - troubleshooting.md
+      - coming-from.md
+  - Methods:
+      - methods/emulator.md
+      - methods/network.md
+      - methods/levels.md
+      - methods/likelihood.md
+      - methods/samplers.md
+      - methods/acquisition.md
+      - methods/scaled-vecchia.md
+      - methods/local-svd.md
+      - methods/thin-plate.md
+      - methods/on-site.md
+      - methods/accuracy.md
+      - methods/speed.md
+  - Look up:
+      - reference.md
+      - toolbox.md
+      - methods/saved-files.md
+      - methods/notation.md
+      - methods/citations.md
+      - architecture.md

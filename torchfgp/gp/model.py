@@ -319,10 +319,6 @@ class WeightModel:
         vars(model).update({name: vars(self)[name] for name in ("index", "factors", "residuals") if name in vars(self)})
         return model
 
-    def with_tilt(self, tilt: Tensor | None) -> "WeightModel":
-        """The same model with another tilt."""
-        return self.with_variances(tilt=tilt)
-
     def without(self, rows: Tensor) -> "WeightModel":
         """The same model, had some of its runs never been made."""
         kept = torch.ones(len(self.x), dtype=torch.bool, device=self.x.device)
