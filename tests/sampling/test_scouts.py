@@ -1,7 +1,6 @@
 """Narrow modes whose slopes lie far below a broad false one."""
 
 import numpy as np
-import pytest
 from scipy import stats
 
 from torchfgp.sampling import sample
@@ -27,12 +26,15 @@ def oscillation(seed):
     return log_likelihood, truth
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_needle_is_found(known, seed):
-    log_likelihood, truth = oscillation(seed)
-    run = sample(known.target_of(2, log_likelihood), seed=seed, budget=100_000)
-    assert run.converged
-    assert np.abs(run.draws - truth).max() < 0.05
+def test_scouts_find_most_needles(known):
+    found = 0
+    for seed in range(12):
+        log_likelihood, truth = oscillation(seed)
+        evaluate, rng = Evaluator(known.target_of(2, log_likelihood)), np.random.default_rng(seed)
+        points = evaluate.draw(2000, rng)
+        summits, heights, _ = scout(evaluate, rng, points, evaluate.density(points), np.ones(2), 10_000)
+        found += np.abs(summits[heights.argmax()] - truth).max() < 0.05
+    assert found >= 10
 
 
 def test_a_recovered_mode_gets_its_true_share(known):

@@ -56,13 +56,29 @@ class Annealing(Algorithm):
 
     def send_scouts(self, state: State) -> None:
         """Climb from the first particles and from more of the prior's draws, and keep the summits for later."""
-        cost = min(self.budget // _SCOUTING_SHARE, _MOST_SCOUTING)
-        more = self.evaluate.draw(cost // _SURVEY, self.rng)
+        more = self.evaluate.draw(self._scouting_cost // _SURVEY, self.rng)
         points = np.vstack([state["points"].reshape(-1, self.size), more])
         density = np.append(state["base"] + state["excess"], self.evaluate.density(more))
         alive = density > -np.inf
-        summits = scout(self.evaluate, self.rng, points[alive], density[alive], state["prior_width"], cost)
-        state.update(scout=False, summits=summits)
+        self._climb(state, points[alive], density[alive], state["prior_width"])
+
+    @property
+    def _scouting_cost(self) -> int:
+        return min(self.budget // _SCOUTING_SHARE, _MOST_SCOUTING)
+
+    def _climb(self, state: State, points: np.ndarray, density: np.ndarray, width: np.ndarray) -> None:
+        summits = scout(self.evaluate, self.rng, points, density, width, self._scouting_cost)
+        state.update(scout=False, summits=summits, highest=float(summits[1].max()))
+
+    def found_new_slope(self, state: State) -> bool:
+        """Whether a particle stands above every summit. Left alone, the population would crawl up after it."""
+        affordable = self.evaluate.evaluations < self.budget / 3
+        return affordable and (state["base"] + state["excess"]).max() > state.get("highest", np.inf) + _UNCOVERED
+
+    def climb_new_slope(self, state: State) -> None:
+        """Send scouts from the particles."""
+        points, rows = np.unique(state["points"].reshape(-1, self.size), axis=0, return_index=True)
+        self._climb(state, points, (state["base"] + state["excess"]).ravel()[rows], spread(points))
 
     def recover_summits(self, state: State) -> None:
         """If scouts reached high ground that the cooled particles lack, anneal again from a mixture of the two."""

@@ -27,6 +27,8 @@ class Auto(Annealing):
             self._anneal(state)
         elif state.get("summits") is not None:
             self.recover_summits(state)
+        elif state.get("sweeps") is None and self.found_new_slope(state):
+            self.climb_new_slope(state)
         elif state.get("sweeps") is None:
             self._refine(state)
         elif self.warming(state, _BURN_IN):

@@ -12,24 +12,24 @@ from torchfgp.sampling.climbing import Evolution
 from torchfgp.sampling.target import Evaluator
 
 MOST_DIMENSIONS = 8  # beyond it, climbs that are worth making cost as much as annealing does
-_SCOUTS = 40
+_SCOUTS = 100
 _NEIGHBOURS = 8  # a peak is the highest of this many draws more than there are dimensions
 _WAYPOINTS = np.array([0.1, 0.25, 0.5, 0.75])  # at which the path to a higher peak is tested
 _FIRST_STEP = 0.3  # of the distance to those draws
 _ARRIVED = 1.0  # the relief, in log-density, of a generation that fits inside its mode
-_HOPELESS = 12.0  # a scout gives up when it trails the best by this many times its relief
+_HOPELESS = 25.0  # a scout gives up when it trails the best by this many times its relief
 
 
 def scout(
     evaluate: Evaluator, rng: np.random.Generator, points: np.ndarray, density: np.ndarray, width: np.ndarray, cost: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Climb from those of the prior's draws `(N, P)` that are higher than their neighbours.
+    """Climb from those of some points `(N, P)` that are higher than their neighbours.
 
     Args:
         evaluate: The density.
         rng: The source of all random steps.
-        points: The draws, and `density` `(N,)` their log-density.
-        width: `(P,)` the prior's standard deviations.
+        points: Draws from the prior, or particles, and `density` `(N,)` their log-density.
+        width: `(P,)` their standard deviations.
         cost: The evaluations that may be spent.
 
     Returns:
@@ -38,11 +38,11 @@ def scout(
     size = evaluate.size
     limit = evaluate.evaluations + cost
     scaled = points / width
-    distances, near = KDTree(scaled).query(scaled, min(size + _NEIGHBOURS, len(points)))
+    distances, near = KDTree(scaled).query(scaled, range(1, min(size + _NEIGHBOURS, len(points)) + 1))
     peaks = np.flatnonzero(density >= density[near].max(1))
     peaks = peaks[np.argsort(-density[peaks])[: 4 * _SCOUTS]]
     peaks = peaks[_on_own_hills(evaluate, points[peaks], density[peaks], width)][:_SCOUTS]
-    steps = _FIRST_STEP * distances[peaks, 1:].mean(1) / size**0.5
+    steps = _FIRST_STEP * distances[peaks].mean(1) / size**0.5
     factor = steps[:, None, None] * np.diag(width)
     search = Evolution(evaluate, rng, points[peaks], density[peaks], factor, population=4 + 2 * size)
     while search.active.any() and evaluate.evaluations < limit:
