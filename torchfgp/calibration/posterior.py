@@ -1,6 +1,5 @@
 """The result of calibration: draws, verdicts on them, predictions, and ways to carry on."""
 
-import dataclasses
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,8 @@ from torchfgp.calibration import export, support
 from torchfgp.calibration.arrays import tensor
 from torchfgp.calibration.assumptions import describe
 from torchfgp.calibration.discrepancy import read_discrepancy
-from torchfgp.calibration.likelihood.measured import MeasuredTerm
+from torchfgp.calibration.exploring import OPTIMISERS as OPTIMISERS
+from torchfgp.calibration.exploring import explore
 from torchfgp.calibration.limits import assess_limit, failed_self_tests
 from torchfgp.calibration.misfit import Assessment, assess_fit
 from torchfgp.calibration.observations import Observations
@@ -30,15 +30,12 @@ from torchfgp.calibration.verdicts import Verdict, Verdicts, sentence
 from torchfgp.ensemble.export import draws_to_pandas
 from torchfgp.errors import ConvergenceWarning, DataWarning, ExtrapolationWarning, InputError
 from torchfgp.sampling import Mode, Run
-from torchfgp.sampling.mode import judged_on
 
 if TYPE_CHECKING:
     import gpytorch
     import pandas
     import xarray
 
-OPTIMISERS = ("map", "laplace")
-_NEED_SMOOTHNESS = ("nuts", "svi", "laplace")
 _LAPLACE_DRAWS = 500
 _JUDGED_DRAWS = 32  # at which the residuals and the error budget are taken
 
@@ -141,19 +138,7 @@ class Posterior:
         """A clause for each way in which the posterior lies where the ensemble does not support it."""
         if not self._values.size:
             return []
-        found = []
-        if edges := self._edges():
-            found.append(
-                f"the posterior piles against the edge of the ensemble in {listing(edges)}: the best values may lie "
-                "beyond it; add runs there, or allow for a discrepancy"
-            )
-        found += support.unsupported_shares(self.problem, self._spaced(256))
-        if self._understates_error():
-            found.append(
-                "the posterior lies where the emulator's error is far larger than over most of the prior, and the "
-                "likelihood leaves that error out; narrow the priors to this region and calibrate again, or add runs"
-            )
-        return found
+        return support.cautions(self.problem, self._pooled(), as_numpy(self.prior_sample(2048)))
 
     @property
     def converged(self) -> bool:
@@ -414,13 +399,6 @@ class Posterior:
             warn(caution, ExtrapolationWarning)
         return self
 
-    def _understates_error(self) -> bool:
-        pairs = zip(self.problem._terms, self.problem._arguments(self._spaced(8)), strict=True)
-        return any(isinstance(term, MeasuredTerm) and term.understates_error(theta) for term, (theta, _) in pairs)
-
-    def _edges(self) -> list[str]:
-        return support.piled_edges(self.problem, self._pooled(), as_numpy(self.prior_sample(2048)))
-
 
 def solve(
     problem: Problem,
@@ -430,38 +408,4 @@ def solve(
     start: np.ndarray | None = None,
 ) -> Posterior:
     """Sample or optimise a problem, and warn of whatever is wrong with the result."""
-    if options["sampler"] in _NEED_SMOOTHNESS and (discrete := problem._prior.discrete):
-        raise InputError(
-            f"sampler={options['sampler']!r} cannot move between the levels of {listing(discrete)}; use sampler='auto'"
-        )
-    target = problem.target(executor=executor)
-    if options["sampler"] not in OPTIMISERS:
-        run = sampling.sample(target, **options, checkpoint=checkpoint, start=start)
-        return Posterior(problem, run, options)._warned()
-    for name, value in (("warmup", options["warmup"]), ("checkpoint", checkpoint)):
-        if value is not None:
-            raise InputError(f"{name} does not apply to sampler={options['sampler']!r}; leave it out")
-    if options["draws"] is not None:
-        require_count(options["draws"], "draws")
-    limit = {} if options["budget"] is None else {"budget": options["budget"]}
-    restarts = require_count(options["chains"], "chains")
-    mode = sampling.find_mode(target, restarts=restarts, seed=options["seed"], start=start, **limit)
-    if options["sampler"] == "laplace" and not mode.usable:
-        mode = _without_jumps(problem, mode, options["seed"])
-    return Posterior(problem, mode, options)._warned()
-
-
-def _without_jumps(problem: Problem, mode: Mode, seed: int) -> Mode:
-    """The mode and curvature with the emulator's neighbours held, unless they miss a rival mode."""
-    smooth = problem._smoothed(mode.point)
-    if smooth is None:
-        return mode
-    near = mode.point + 1e-3 * generator(seed, 46).standard_normal((256, len(mode.point)))
-    again = sampling.find_mode(smooth.target(), restarts=1, seed=seed, start=near)
-    # Any restart that ended high, the best included, must lie under the new approximation.
-    gaps = mode.restarts[mode.restart_density > mode.log_density - 3] - again.point
-    distances = np.sqrt((gaps * np.linalg.solve(again.covariance, gaps.T).T).sum(1))
-    if distances.max() > 4 + len(mode.point) ** 0.5:
-        return mode
-    again = dataclasses.replace(again, evaluations=mode.evaluations + again.evaluations)
-    return judged_on(problem.target(), again, mode.restarts, seed)
+    return Posterior(problem, explore(problem, options, checkpoint, executor, start), options)._warned()

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchfgp._checks import as_numpy
+from torchfgp._support import listing
+from torchfgp.calibration.likelihood.measured import MeasuredTerm
 from torchfgp.calibration.problem import Problem
 from torchfgp.emulators.base import has_ability
 from torchfgp.ensemble.design import design_of
@@ -17,6 +19,28 @@ _MOST_RUNS = 20_000  # that stand for an ensemble
 _VOTERS = 5  # the nearest runs, most of which have failed at a point that lies among failures
 _MOST_QUERIES = 2048
 _UNSUPPORTED = 0.25  # the share of a posterior that may lie among failed runs, or far from all, without a warning
+
+
+def cautions(problem: Problem, values: np.ndarray, prior_draws: np.ndarray) -> list[str]:
+    """A clause for each kind of unsupported place in which the (Q, P + K) draws lie, given (M, P) from the prior."""
+    found = []
+    if edges := piled_edges(problem, values, prior_draws):
+        found.append(
+            f"the posterior piles against the edge of the ensemble in {listing(edges)}: the best values may lie "
+            "beyond it; add runs there, or allow for a discrepancy"
+        )
+    found += unsupported_shares(problem, _thinned(values, 256))
+    if _understates_error(problem, _thinned(values, 8)):
+        found.append(
+            "the posterior lies where the emulator's error is far larger than over most of the prior, and the "
+            "likelihood leaves that error out; narrow the priors to this region and calibrate again, or add runs"
+        )
+    return found
+
+
+def _understates_error(problem: Problem, values: np.ndarray) -> bool:
+    pairs = zip(problem._terms, problem._arguments(values), strict=True)
+    return any(isinstance(term, MeasuredTerm) and term.understates_error(theta) for term, (theta, _) in pairs)
 
 
 def piled_edges(problem: Problem, draws: np.ndarray, prior_draws: np.ndarray) -> list[str]:
