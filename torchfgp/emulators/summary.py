@@ -7,6 +7,8 @@ from typing import Any
 from torchfgp._storage import stored
 from torchfgp._support import listing
 
+_MOSTLY = 0.5
+
 
 @stored("emulators.Summary")
 @dataclass(frozen=True, repr=False)
@@ -44,6 +46,8 @@ class Summary:
         output_sd_in_units: With a transform, the outputs' root mean variance in the user's units.
         optimism: The errors at new runs over those at held-out ones, as the intervals assume. Held-out runs had a say
             in the hyperparameters, and are predicted by one fold's networks where new runs get all.
+        worst_share: The share of the squared error that the worst hundredth of the held-out runs make up. Where it is
+            most of it, runs that were not made may well be worse still, and `rmse` too small.
         shared_weight: The weight of one shared group, with which a small ensemble's grouping is averaged.
         network_weight: The weight of the neural networks under the GP, from 0 to 1.
         network_error: The held-out RMSE with them, over that of the plain GP; None if none was tried.
@@ -76,6 +80,7 @@ class Summary:
     rmse_in_units: float | None = None
     output_sd_in_units: float | None = None
     optimism: float = 1.0
+    worst_share: float = 0.0
     shared_weight: float = 0.0
     network_weight: float = 0.0
     network_error: float | None = None
@@ -133,6 +138,10 @@ class Summary:
             "simulator noise": self._noise,
             "95% intervals": f"cover {self.coverage:.1%}",
         }
-        if self.rmse > 0.5 * self.output_sd:
+        if self.worst_share > _MOSTLY:
+            lines["caution"] = (
+                f"a few runs make {self.worst_share:.0%} of the squared error, so the RMSE may be far larger"
+            )
+        if self.rmse > _MOSTLY * self.output_sd:
             lines["caution"] = "the emulator explains little, and its intervals may be too narrow; add runs"
         return "\n".join(f"{label:<16} {text}" for label, text in lines.items() if text)

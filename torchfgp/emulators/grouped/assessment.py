@@ -41,6 +41,7 @@ class Assessment(NamedTuple):
     rmse_by_split: list[float]  # what each of the design's tested splits adds
     noise_sd: float
     coverage: float
+    worst_share: float  # of the squared error, in the worst hundredth of the cases
 
 
 class _HeldOut(NamedTuple):
@@ -114,6 +115,7 @@ def assess(prepared: Prepared, choice: Choice, outputs: OutputSpace, projector: 
         [optimism[0] * math.sqrt(part) for part in shares.by_split],
         _noise_sd(prepared, choice._replace(model=model), held, outputs, rmse),
         coverage,
+        _worst_share(errors),
     )
 
 
@@ -240,6 +242,11 @@ def _crossed_coverage(errors: Tensor, variances: Tensor) -> float:
         intervals.coverage(errors[counted], variances[counted], *intervals.calibrated(errors[seen], variances[seen]))
         for counted, seen in ((even, odd), (odd, even))
     )
+
+
+def _worst_share(errors: Tensor) -> float:
+    squared = errors.square().nansum(1)
+    return float(squared.topk(-(-len(squared) // 100)).values.sum() / squared.sum().clamp_min(_TINY))
 
 
 def _in_units(held: _HeldOut, outputs: OutputSpace, rmse: float) -> float:

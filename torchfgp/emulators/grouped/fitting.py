@@ -141,6 +141,7 @@ def _summary(prepared: Prepared, choice: Choice, found: Assessment, suspect_rows
         rmse_in_units=found.rmse_in_units,
         output_sd_in_units=None if in_units is None else float(in_units.square().nanmean().sqrt()),
         optimism=choice.optimism.standardised,
+        worst_share=found.worst_share,
         shared_weight=layout.shared_weight,
         network_weight=0.0 if choice.network is None else choice.network.weight,
         network_error=None if choice.network is None else choice.network.error,
