@@ -115,6 +115,7 @@ def plot(tables: dict[str, list[Row]], path: Path) -> None:
             axes.annotate(effort, (seconds(row), row["RMSE"]), offset, textcoords="offset points", fontsize=8)
         axes.set(xlabel="seconds to fit and predict", ylabel="test RMSE")
         axes.set_title(title, fontsize=10)
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
         axes.grid(which="both", alpha=0.2)
     figure.legend(lines.values(), lines.keys(), loc="outside right center", frameon=False)
     figure.savefig(path, dpi=110)
