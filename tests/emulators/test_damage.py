@@ -61,3 +61,12 @@ def test_a_corrupt_number_is_named_by_its_run_id():
 def test_runs_that_are_zero_for_a_reason_are_not_suspects():
     y = np.maximum(X[:, :1] - 0.08, 0) * curves(X)
     assert not fgp.Emulator(groups="shared").fit(X, y).summary().suspect_rows
+
+
+def test_the_doubt_in_gaps_holds_at_other_coords_and_gives_way_to_new_runs():
+    y = np.where((X[:, :1] > 0.55) & (TIMES > 0.6), np.nan, curves(X))
+    emulator = fgp.Emulator(basis=fgp.bases.BSpline(12), groups="shared").fit(X, y, TIMES)
+    query = np.array([[0.9, 0.5]])
+    before = emulator.predict(query).sd
+    np.testing.assert_allclose(emulator.predict(query, TIMES).sd, before, rtol=1e-6)
+    assert emulator.update(query, curves(query)).predict(query).sd[0, -1] < 0.3 * before[0, -1]

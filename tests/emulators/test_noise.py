@@ -89,3 +89,24 @@ def test_known_noise_is_carried_through_a_transform():
     x = design(60)
     y = np.exp(np.random.default_rng(0).normal(mean(x), 0.02))
     assert fgp.Emulator(transform="log").fit(x, y, sd=0.02 * y).summary().noise_sd == pytest.approx(0.02, rel=1e-3)
+
+
+@pytest.mark.parametrize("source", ["known", "repeats"])
+def test_a_little_noise_does_not_excuse_what_the_basis_leaves_out(source):
+    def curves(x):
+        return np.sin((2 + 5 * x[:, :1]) * np.linspace(0, 1, 20) + 3 * x[:, 1:])
+
+    x = np.repeat(design(40), 2 if source == "repeats" else 1, 0)
+    y = np.random.default_rng(0).normal(curves(x), 1e-6)
+    emulator = fgp.Emulator(basis=fgp.bases.PCA(3), groups="shared").fit(x, y, sd=1e-6 if source == "known" else None)
+    assert emulator.summary().noise_sd == pytest.approx(1e-6, rel=0.15)
+    assert coverage(emulator.predict(NEW, noise=False), curves(NEW)) > 0.88
+
+
+def test_a_gap_does_not_make_a_run_more_precise():
+    x = design(30)
+    y = np.exp(mean(x)[:, None] * np.linspace(0.5, 1, 6))
+    known = 0.05 * y
+    y[:8, 2:] = np.nan
+    emulator = fgp.Emulator(transform="log", groups="shared").fit(x, y, np.arange(6), sd=known)
+    assert emulator.summary().noise_sd == pytest.approx(0.05, rel=1e-3)

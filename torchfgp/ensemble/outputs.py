@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from scipy import sparse
 from torch import Tensor
 
@@ -46,6 +47,7 @@ class OutputSpace:
         mask: The outputs (D,) that no run has. Their mean, basis and variance are 0 here, and `hide` makes them NaN.
         missing: The number that stands for NaN in the simulator's outputs.
         correlation: How the errors at different outputs go together.
+        residual_noise: The part (D,) of `residual_variance` that is the simulator's noise, if that was measured.
     """
 
     shape: tuple[int, ...]
@@ -63,6 +65,7 @@ class OutputSpace:
     mask: Tensor | None = None
     missing: float | None = None
     correlation: ErrorCorrelation | None = None
+    residual_noise: Tensor | None = None
 
     def __post_init__(self) -> None:
         size = math.prod(self.shape)
@@ -95,6 +98,11 @@ class OutputSpace:
         domain = [] if self.coords is None else self.all_labels.domain
         return [titled(axis.name, axis.units) if axis.named else None for axis in domain]
 
+    def residual_at(self, noise_factor: Tensor | float) -> Tensor:
+        """What the basis leaves out, with its noise times a factor (Q, 1) or a number. Unmeasured noise is all of it."""
+        noise = self.residual_variance if self.residual_noise is None else self.residual_noise
+        return (self.residual_variance - noise) + noise_factor * noise
+
     def hide(self, values: Tensor) -> Tensor:
         """Values (..., D) with NaN at the outputs that no run has."""
         return values if self.mask is None else values.masked_fill(self.mask.to(values.device), math.nan)
@@ -124,10 +132,13 @@ class OutputSpace:
         points, labels = wanted_points(coords, self.all_labels, self.mean.device)
         matrix, mask = self.interpolation(points)
         moved: dict[str, Any] = {"mask": mask}
-        for field in ("mean", "basis", "residual_variance", "inflation"):
-            moved[field] = points.new_tensor((matrix @ as_numpy(getattr(self, field)).T).T.copy())
+        for field in ("mean", "basis", "residual_variance", "inflation", "residual_noise"):
+            if getattr(self, field) is not None:
+                moved[field] = points.new_tensor((matrix @ as_numpy(getattr(self, field)).T).T.copy())
         if self.functions is not None:
-            moved["basis"] = self.mixing @ self.functions(points)
+            assert self.mixing is not None
+            is_combination = self.mixing.any(1, keepdim=True)  # the functions that carry doubt in gaps are not
+            moved["basis"] = torch.where(is_combination, self.mixing @ self.functions(points), moved["basis"])
         if self.correlation is not None:
             moved["correlation"] = self.correlation.moved(matrix)
         return dataclasses.replace(self, shape=labels.shape, coords=points, names=None, labels=labels, **moved)

@@ -70,6 +70,11 @@ class Bumps(_Expansion):
 class Nearby(_Expansion):
     """An average of the values that favours the nearest centres, which are scaled to lie about 1 apart."""
 
+    def with_zeros_at(self, unit: Tensor) -> "Nearby":
+        """The same with further centres (N, c), whose values are zero."""
+        zeros = self.values.new_zeros(len(unit), self.values.shape[1])
+        return Nearby(torch.cat([self.centres, unit * self.scales]), self.scales, torch.cat([self.values, zeros]))
+
     def _combine(self, xp: Any, squared: Any, values: Any) -> Any:
         nearness = (squared + _TOUCHING) ** -3.0
         return nearness @ values / nearness.sum(1)[:, None]

@@ -66,7 +66,7 @@ class _HeldOut(NamedTuple):
 
     def variances(self, outputs: OutputSpace) -> Tensor:
         """Those (T, D) predicted for the errors."""
-        return ((self.latent + self.noise) @ outputs.squared_basis).add_(self.noise_factor * outputs.residual_variance)
+        return ((self.latent + self.noise) @ outputs.squared_basis).add_(outputs.residual_at(self.noise_factor))
 
 
 def assess(prepared: Prepared, choice: Choice, outputs: OutputSpace, projector: Tensor) -> Assessment:

@@ -307,10 +307,10 @@ class Emulator(BaseEmulator):
         outputs = self.outputs_.at(coords)
         neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
         local = None
-        if not noise and self.summary_.noise_sd:  # what the basis leaves out is then noise too
-            outputs = dataclasses.replace(outputs, residual_variance=torch.zeros_like(outputs.mean))
+        if not noise and self.summary_.noise_sd:
+            outputs = dataclasses.replace(outputs, residual_variance=outputs.residual_at(0.0))
         elif model.noise is not None and model.noise.shape is not None and outputs.residual_variance.any():
-            local = outputs.mean, outputs.basis, model.noise_factor(unit)[:, None] * outputs.residual_variance
+            local = outputs.mean, outputs.basis, outputs.residual_at(model.noise_factor(unit)[:, None])
         if joint:
             from torchfgp.gp.solvers.joint import joint_moments
 

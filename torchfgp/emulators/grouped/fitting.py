@@ -59,11 +59,13 @@ def fit(options: Options, data: Ensemble, previous: WarmStart | None) -> tuple[F
 def _output_space(prepared: Prepared, choice: Choice) -> OutputSpace:
     data, source, layout = prepared.data, prepared.source, choice.layout
     scale = prepared.standardised.scale * (data.moments.variance > 0)
+    noise = None if prepared.noise is None else prepared.noise.left_out_by(layout).minimum(layout.residual)
     return data.output_space(
         data.moments.mean,
         layout.basis * scale,
         layout.residual * scale.square(),
         torch.ones_like(scale),
+        residual_noise=None if noise is None else noise * scale.square(),
         functions=source.functions,
         mixing=None if source.mixing is None else layout.mixing.T @ source.mixing,
     )

@@ -6,15 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfgp._checks import generator
+from torchfgp._checks import as_numpy, generator
 from torchfgp._support import warn
-from torchfgp.emulators.grouped.layouts import Decomposition
+from torchfgp.bases.rows import Rows
+from torchfgp.emulators.grouped.layouts import Decomposition, Layout
 from torchfgp.ensemble.reading import Ensemble
 from torchfgp.ensemble.runs import merge
 from torchfgp.errors import DataWarning
 
 LEAST_FACTOR = 1e-8  # of a run's noise over the average; below it a factorisation could not tell
 _DRAWS = 400
+_VALUES = 2**22  # of the outputs, read at once
 _ROUNDING = 1e-9  # repeats that differ by less, beside the largest run, agree
 _KNOWN_DOF = 200.0  # how many draws a reported sd is taken to be worth
 
@@ -25,6 +27,7 @@ class MeasuredNoise(NamedTuple):
     Attributes:
         covariance: That of one run's scores (K, K), on average over the runs.
         variance: That of each standardised output (D,), likewise.
+        beyond: The part (D,) of that which the scores miss.
         draws: Draws (C, K) of that average noise, which inform the nugget.
         drawn_at: The distinct runs (C,) that gave them.
         sites: Where it was measured (T,).
@@ -35,12 +38,22 @@ class MeasuredNoise(NamedTuple):
 
     covariance: Tensor
     variance: Tensor
+    beyond: Tensor
     draws: Tensor
     drawn_at: Tensor
     sites: Tensor
     sizes: Tensor
     dof: Tensor
     precision: Tensor | None = None
+
+    def left_out_by(self, layout: Layout) -> Tensor:
+        """The variance (D,) of the noise that a layout's weights miss."""
+        return _of_outputs(self.covariance, layout.source.basis - layout.mixing @ layout.basis) + self.beyond
+
+
+def _of_outputs(covariance: Tensor, basis: Tensor) -> Tensor:
+    """The variances (D,) of weights with a covariance (K, K) on a basis (K, D)."""
+    return ((covariance @ basis) * basis).sum(0).clamp_min(0)
 
 
 def independent_outputs(covariance: Tensor) -> float:
@@ -61,8 +74,8 @@ def deviations(weights: Tensor, site: Tensor) -> tuple[Tensor, Tensor] | None:
     return (draws, rows) if differ.any() else None
 
 
-def noise_of_repeats(source: Decomposition, site: Tensor, complete: np.ndarray) -> MeasuredNoise | None:
-    """From repeated runs that are `complete` (N,), since filled gaps differ without any noise."""
+def noise_of_repeats(outputs: Rows, source: Decomposition, site: Tensor, complete: np.ndarray) -> MeasuredNoise | None:
+    """From the standardised outputs of repeats that are `complete` (N,), since filled gaps differ without any noise."""
     if int(site.max()) + 1 == len(site) or not complete.any():
         return None
     usable = torch.from_numpy(complete).to(site.device)
@@ -74,10 +87,20 @@ def noise_of_repeats(source: Decomposition, site: Tensor, complete: np.ndarray) 
     mass = 1 - 1 / repeats[place].double()  # a site's draws share out its degrees of freedom
     covariance = (draws.T * mass) @ draws / mass.sum()
     sizes = draws.new_zeros(len(sites)).index_add_(0, place, draws.square().sum(1)) / repeats / covariance.trace()
-    variance = ((covariance @ source.basis) * source.basis).sum(0) + source.residual
+    beyond = _beyond_scores(outputs, source, site, usable & torch.isin(site, sites))
+    variance = _of_outputs(covariance, source.basis) + beyond
     dof = (repeats - 1).double() * independent_outputs(covariance)
     some = slice(None, None, -(-len(draws) // _DRAWS))
-    return MeasuredNoise(covariance, variance, draws[some], sites[place[some]], sites, sizes, dof)
+    return MeasuredNoise(covariance, variance, beyond, draws[some], sites[place[some]], sites, sizes, dof)
+
+
+def _beyond_scores(outputs: Rows, source: Decomposition, site: Tensor, repeated: Tensor) -> Tensor:
+    """The variance (D,) between some of the `repeated` runs (N,) in what the scores miss."""
+    rows = repeated.nonzero()[:, 0]
+    rows = rows[site[rows].argsort(stable=True)[: max(_DRAWS, _VALUES // outputs.shape[1])]].sort().values
+    missed = outputs.only(as_numpy(rows)).whole() - source.scores[rows] @ source.basis
+    found = deviations(missed, site[rows])
+    return torch.zeros_like(source.residual) if found is None else found[0].square().mean(0)
 
 
 def warn_of_repeats(count: int, outcome: str) -> None:
@@ -94,7 +117,8 @@ def known_variances(data: Ensemble) -> Tensor:
     values = data.transform.inverse(data.y.whole())
     step = 1e-6 * data.sd
     slope = (data.transform.forward(values + step) - data.transform.forward(values)) / step
-    return (slope * data.sd).square().nan_to_num()
+    variances = (slope * data.sd).square().where(data.sd > 0, 0.0)
+    return variances.where(~variances.isnan(), variances.nanmean(0)).nan_to_num()  # a gap is no more precise
 
 
 def known_noise(variances: Tensor, source: Decomposition, site: Tensor, seed: int) -> MeasuredNoise | None:
@@ -111,4 +135,5 @@ def known_noise(variances: Tensor, source: Decomposition, site: Tensor, seed: in
     sizes = merge(factors[:, None], site)[0][:, 0]
     sites = torch.arange(len(sizes), device=site.device)
     dof = torch.full_like(sizes, _KNOWN_DOF)
-    return MeasuredNoise(covariance, variance, draws, sites[:0], sites, sizes, dof, 1 / factors)
+    beyond = (variance - _of_outputs(covariance, source.basis)).clamp_min(0)
+    return MeasuredNoise(covariance, variance, beyond, draws, sites[:0], sites, sizes, dof, 1 / factors)

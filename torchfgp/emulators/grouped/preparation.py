@@ -243,7 +243,7 @@ def _decomposed(options: Options, data: Ensemble, runs: Runs, standardised: Stan
         seed=options.seed,
     )
     if data.sd is None:
-        noise = noise_of_repeats(source, runs.site, ~data.partial)
+        noise = noise_of_repeats(standardised.rows, source, runs.site, ~data.partial)
     else:
         noise = known_noise(known_variances(data) / standardised.scale.square(), source, runs.site, options.seed)
     scores, counts = merge(source.scores, runs.site, None if noise is None else noise.precision)

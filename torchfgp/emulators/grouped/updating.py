@@ -17,6 +17,7 @@ from torchfgp.errors import DataWarning, InputError
 from torchfgp.gp import WeightModel
 
 _NEIGHBORS_ONCE_OUTGROWN = 200
+_MOST_NEW_CENTRES = 1000  # complete runs that one update lets dispel the doubt in gaps
 
 
 def updated(fitted: Fitted, options: Options, data: Ensemble) -> Fitted:
@@ -62,13 +63,14 @@ def _with_runs(fitted: Fitted, data: Ensemble, first: Tensor, site: Tensor) -> W
     if model.counts is not None or model.noise is not None:
         counts = torch.cat([1 / model.looseness, 1 / _noise_factors(fitted, data, unit)])
     every = torch.cat([model.weights, weights])
+    complete = torch.from_numpy(~data.partial).to(unit.device)
     if not fitted.summary_.noise_sd:
-        complete = torch.from_numpy(~data.partial).to(unit.device)
         usable = torch.cat([complete.new_ones(len(model.x)), complete])
         if (found := deviations(every[usable], site[usable])) is not None:
             warn_of_repeats(len(found[1]), "refit() would allow for that noise")
     averages, counts = merge(every, site, counts)
-    return dataclasses.replace(model, x=torch.cat([model.x, unit])[first], weights=averages, counts=counts)
+    doubt = None if model.doubt is None else model.doubt.with_zeros_at(unit[complete][:_MOST_NEW_CENTRES])
+    return dataclasses.replace(model, x=torch.cat([model.x, unit])[first], weights=averages, counts=counts, doubt=doubt)
 
 
 def _noise_factors(fitted: Fitted, data: Ensemble, unit: Tensor) -> Tensor:
