@@ -1,5 +1,6 @@
 """Posteriors of real emulators against the truth: the estimated error, the self-test, and other kinds of simulator."""
 
+import copy
 import dataclasses
 
 import numpy as np
@@ -54,7 +55,7 @@ def test_intervals_hold_the_truth_where_the_papers_do_not(coarse):
             problem = Problem(coarse, observed, parameters=[1], likelihood=name)
             mean, sd, _ = on_grid(problem, truth + np.linspace(-0.1, 0.1, 201))
             found.append((mean - truth) / sd)
-    assert 0.35 < np.sqrt(np.mean(np.square(scores["joint"]))) < 1.5
+    assert 0.2 < np.sqrt(np.mean(np.square(scores["joint"]))) < 1.5
     assert np.mean(np.square(scores["paper"])) > 2 * np.mean(np.square(scores["joint"]))
 
 
@@ -68,10 +69,10 @@ def test_close_experiments_share_their_error_and_replicates_all_of_it(coarse, ne
 
 def test_an_emulator_that_understates_its_error_is_widened_as_much(coarse):
     term = Problem(coarse, measured(0.5, np.random.default_rng(1)), parameters=[1])._terms[0]
-    honest = term.stand_ins().widening()
+    honest = term.stand_ins().widening(2**0.5)
     library = term.library
     library.runs = library.runs._replace(errors=5 * library.runs.errors)  # the library keeps the small ones
-    widened = term.stand_ins().widening()
+    widened = term.stand_ins().widening(2**0.5)
     assert widened.coverage_before < 0.5 and widened.covered and 0.88 < widened.coverage_after < 0.99
     assert 10 < widened.factor / honest.factor < 80
     assert f"{widened.coverage_before:.0%}" in str(widened)
@@ -164,6 +165,41 @@ def test_the_mean_response_leaves_the_simulators_noise_out(stochastic):
     observed = fgp.Observations(np.full((1, 10), 0.7), sd=0.01)
     run, mean = (on_grid(Problem(stochastic, observed, response=kind)) for kind in ("run", "mean"))
     assert mean[1] < 0.45 * run[1] and abs(mean[0] - 0.7) < 3 * mean[1]
+
+
+def test_a_trace_of_noise_changes_nothing(coarse):
+    x = coarse.runs_.x.numpy()
+    options = {"basis": fgp.bases.PCA(components=3), "nugget": 1e-6}
+    observed = measured(0.5, np.random.default_rng(0), 1)
+    variances = []
+    for sd in (None, 1e-6):
+        emulator = coarse.clone(**options).fit(x, pulse(x), coords=TIMES, sd=sd)
+        errors = Problem(emulator, observed, parameters=[1], response="mean")._plan.errors[0]
+        assert errors.white.sum() < 0.01 * errors.correlated_variance.sum()
+        variances.append(errors.correlated_variance.sum())
+    assert 0.4 < variances[1] / variances[0] < 2.5
+
+
+def test_known_simulator_noise_is_not_taken_for_overfitting(stochastic):
+    optimistic = copy.copy(stochastic)
+    optimistic.summary_ = dataclasses.replace(stochastic.summary_, optimism=2.0)
+    observed = fgp.Observations(np.full((1, 10), 0.5), sd=0.01)
+    plain, other = (Problem(each, observed)._plan.errors[0].own for each in (stochastic, optimistic))
+    np.testing.assert_allclose(other, plain)
+
+
+def test_the_doubt_near_gaps_stays_whole_and_smooth():
+    x = qmc.LatinHypercube(2, seed=0).random(40)
+    y = np.where((x[:, 1:] > 0.55) & (TIMES > 0.6), np.nan, pulse(x))
+    emulator = fgp.Emulator(groups="shared", kernel="matern52").fit(x, y, coords=TIMES)
+    term = Problem(emulator, measured(0.9, np.random.default_rng(0), 1), parameters=[1])._terms[0]
+    place = np.array([[0.9]])
+    errors = term.near(place, np.zeros((1, 0))).errors
+    doubt = term.response.doubt(term.response.inputs_at(place)[0])[0] @ term.response.rows**2
+    assert doubt.sum() > 0.3 * errors.claimed.sum()
+    assert (errors.correlated_variance + errors.white >= 0.999 * doubt).all()
+    samples = emulator.predict([[0.5, 0.9], [0.5, 0.9001]], joint=True, noise=False).sample(500)
+    assert samples[:, :, doubt.argmax()].T.corrcoef()[0, 1] > 0.9
 
 
 def test_a_function_has_the_posterior_of_least_squares():

@@ -28,7 +28,7 @@ class ErrorModel:
         claimed: (N,) the variance that the emulator itself stated where this was estimated.
         noise: (B,) the inferred noise variances there, beside which small errors are neglected.
         noise_level: The simulator's noise there, if that varies with the inputs; `shared` and `own` follow it.
-        widening: The self-test's result. Its factor is already in `shared` and `own`.
+        widening: The self-test's result. Its factor is already in the covariance.
     """
 
     shared: np.ndarray
@@ -54,10 +54,11 @@ class ErrorModel:
         """(N,) of the emulator's error, without its white part."""
         return (self.shared**2).sum(0) + (self.common**2).sum(0)
 
-    def widened(self, widening: Widening) -> "ErrorModel":
-        """The same with the self-test's factor on its correlated parts."""
+    def widened(self, widening: Widening, noise_too: bool) -> "ErrorModel":
+        """The same with the self-test's factor on the shared error, and perhaps on the simulator's noise."""
         gain = widening.factor**0.5
-        return dataclasses.replace(self, shared=gain * self.shared, own=gain * self.own, widening=widening)
+        own = gain * self.own if noise_too else self.own
+        return dataclasses.replace(self, shared=gain * self.shared, own=own, widening=widening)
 
     def perfect(self) -> "ErrorModel":
         """What would be left with an emulator that made no error."""

@@ -23,7 +23,7 @@ PARTS = 4  # a run's error is judged by the runs of the other parts
 _MOST_VALUES = 2**21  # of held-out errors, but see _FEWEST_RUNS
 _FEWEST_RUNS = 32
 _LEAST_RUNS = 8  # with fewer, only the emulator's own covariance is used
-_MEASURED_SHARE = 0.7  # of the covariance, that comes from held-out errors
+_MEASURED_SHARE = 0.7  # of the weights' error, that takes the shape of held-out errors; all of the rest does
 _NEARBY_RUNS = 18  # the kernel that picks nearby runs falls to exp(-2) at this many
 _NEARBY_SHARE = 0.8  # the rest is spread over all runs
 _UNSHARED = 0.1  # of the error, taken as independent between sites whatever the GP says
@@ -108,7 +108,6 @@ class ErrorLibrary:
     def __init__(self, response: Response, probes: np.ndarray, runs: HeldOut | None) -> None:
         self.response = response
         self.runs = runs
-        self.noisy = bool(response.noise_share)
         x = response.inputs_at(probes[: max(2, 4 * _REFERENCE_DRAWS // len(response.sites))])
         claim = response.claim(x.reshape(-1, x.shape[2])) if runs is None else runs.claim
         self._typical = claim.weights.mean(0)
@@ -122,7 +121,11 @@ class ErrorLibrary:
         self._places = np.zeros((0, len(self._metric)))
         self._typical_size = self._size(claim).mean()
         if runs is not None:
-            sizes = self._size(runs.claim) + 1e-6 * ((runs.errors / self.scale) ** 2).sum(1) + _TINY
+            sizes = (
+                self._size(_less(runs.claim, response.doubt(runs.x)))
+                + 1e-6 * ((runs.errors / self.scale) ** 2).sum(1)
+                + _TINY
+            )
             self._errors = runs.errors / self.scale / np.sqrt(sizes)[:, None]
             self._places = response.unit(runs.x) * self._metric
         self.part_of = np.arange(len(self._errors)) % PARTS
@@ -145,7 +148,7 @@ class ErrorLibrary:
         rows = self._errors[runs]
         white = np.zeros(rows.shape[1])
         measured = rows / np.sqrt(max(1, len(rows)))
-        if self.noisy and len(rows):
+        if self.response.noisy and len(rows):
             rows, white = _above_white(measured)
             measured = rows
         both = np.vstack([measured * np.sqrt(self._typical_size), np.sqrt(self._typical)[:, None] * self._rows])
@@ -198,27 +201,29 @@ class ErrorLibrary:
             left = (rows - coordinates @ frame) ** 2 if left is None else left
             return [(coordinates.T * masses[:, None]) @ coordinates, masses @ left * self.scale**2]
 
+        inputs = x.reshape(-1, x.shape[2])
+        doubt = self.response.doubt(inputs)
+        claim = _less(claim, doubt)
+        latent = _less(latent, doubt)
         size = self._size(latent)[:, None]
-        share = _MEASURED_SHARE if len(self._rows) else 1.0
-        if not len(shapes.runs):
-            shared, white = combined(mean(latent.weights), self._rows)
-            own, own_white = combined(mean(claim.weights - latent.weights).clip(0), self._rows)
-            white += mean(latent.white)
-            own_white += mean(claim.white - latent.white)
-        elif self.noisy:  # held-out errors are then mostly noise, and say little of the emulator
+        if len(shapes.runs) and self.response.noisy:
             noise_size = mean(self._size(claim)[:, None] - size).clip(0)
-            shared, white = combined(mean(latent.weights), self._rows)
-            white += mean(latent.white)
             own, own_white = combined(noise_size.repeat(len(shapes.rows), 1), shapes.rows)
             own_white += noise_size * shapes.white * self.scale**2
         else:
-            masses = share * mean(size * self._nearby(x.reshape(-1, x.shape[2]), shapes.runs))
+            own, own_white = combined(mean(claim.weights - latent.weights).clip(0), self._rows)
+            own_white += mean(claim.white - latent.white)
+        if not len(shapes.runs) or self.response.noisy:
+            shared, white = combined(mean(latent.weights + doubt), self._rows)
+            white += mean(latent.white)
+        else:
+            stated = (1 - _MEASURED_SHARE) * latent.weights
+            rest = size - self._size(Claim(stated, 0 * latent.white))[:, None]
+            masses = mean(rest * self._nearby(inputs, shapes.runs))
             measured, measured_white = combined(masses, shapes.rows, self._unforeseen[shapes.runs])
-            stated, stated_white = combined((1 - share) * mean(claim.weights), self._rows)
-            shared = measured + stated
-            white = measured_white + stated_white
-            own = np.zeros((len(shared), 0, 0))
-            own_white = np.zeros_like(white)
+            shared, white = combined(mean(stated + doubt), self._rows)
+            shared += measured
+            white += measured_white
         return Covariances(frame * self.scale, shared, white, own, own_white)
 
     def error_model(self, theta: np.ndarray, noise: np.ndarray, *, of_runs: bool, joint: bool = True) -> ErrorModel:
@@ -234,13 +239,13 @@ class ErrorLibrary:
         theta = theta[:: -(-len(theta) // _REFERENCE_DRAWS)]
         x = response.inputs_at(theta)
         claim = response.claim(x.reshape(-1, x.shape[2]))
-        latent = response.claim(x.reshape(-1, x.shape[2]), noise=False) if self.noisy else claim
+        latent = response.claim(x.reshape(-1, x.shape[2]), noise=False) if response.noise_share else claim
         found = self.covariances(x, claim, latent)
         correlation = np.eye(len(response.sites))
         if joint and len(correlation) > 1:
             correlation = (1 - _UNSHARED) * response.site_correlation(theta, self.importance) + _UNSHARED * correlation
-        own = of_runs and self.noisy
-        level = response.noise_level(theta) if own else None
+        own = of_runs and response.noise_share > 0
+        level = response.noise_level(theta) if own and response.noisy else None
         return ErrorModel(
             shared=self._loadings(found.shared, found.frame),
             correlation=correlation[np.ix_(response.site_of, response.site_of)],
@@ -268,6 +273,11 @@ class ErrorLibrary:
             mine = response.site == site
             loadings[:, mine] = root @ frame[:, response.place[mine]]
         return loadings
+
+
+def _less(claim: Claim, variances: np.ndarray) -> Claim:
+    """A claim without (M, R) variances of its weights."""
+    return Claim((claim.weights - variances).clip(0), claim.white)
 
 
 def symmetric_root(matrices: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from torchfgp.errors import InputError
 
 _NEGLIGIBLE = 0.05  # the error's variance over the noise's, summed over all directions, that needs no self-test
 _FIRST_NOISE = 1e-3  # an inferred noise's sd before the pilot, over the ensemble's
+_MARGIN = 2**0.5  # on the self-test's factor: its runs helped to fit the hyperparameters, and each is one experiment
 _SAME_SIZE = 3.0  # a ratio of variances within which another pilot would end at much the same place
 _UNDERSTATED = 9.0  # the stated variance at the posterior, over that which the likelihood has
 
@@ -92,7 +93,8 @@ class JointTerm(MeasuredTerm):
             return self
         common = Ridges(self.library, self.covariance, errors.noise, theta, self.setup.probes).errors()
         if (stand_ins := self.stand_ins()) is not None:
-            errors = errors.widened(stand_ins.widening(margin=not self.library.noisy))
+            noisy = self.response.noisy
+            errors = errors.widened(stand_ins.widening(1.0 if noisy else _MARGIN), noise_too=noisy)
         return self.with_errors(dataclasses.replace(errors, common=common))
 
     @property
@@ -109,17 +111,17 @@ class JointTerm(MeasuredTerm):
             return None
         precision = 1 / self._noise_variance
         # Noise of the simulator does not average out in one run as it does over the experiments, so neither does this.
-        counts = np.bincount(response.place) if self.library.noisy else 1
+        counts = np.bincount(response.place) if self.response.noisy else 1
         return StandIns(self.library, prior, counts / np.bincount(response.place, precision))
 
     def _errors_near(self, theta: np.ndarray, nuisance: np.ndarray) -> tuple[ErrorModel, JointCovariance]:
         return self.errors, self.covariance
 
     def understates_error(self, theta: np.ndarray) -> bool:
-        """Whether the emulator is far less sure at (Q, T) draws of the posterior than where the pilot ended."""
+        """Whether the emulator is far less sure at most (Q, T) draws of the posterior than where the pilot ended."""
         noise = self._noise_variance
         stated = self.response.moments(theta)[1] / self._gain(self.errors, theta)
-        return bool(np.mean((noise + stated) / (noise + self.errors.claimed)) > _UNDERSTATED)
+        return bool(np.median(((noise + stated) / (noise + self.errors.claimed)).mean(1)) > _UNDERSTATED)
 
     def _factored(self, theta: Array, nuisance: Array) -> tuple[Factored, Array]:
         """The covariance at the proposals, and their (Q, N) scaled residuals."""

@@ -26,6 +26,7 @@ from torchfgp.errors import ExtrapolationWarning, InputError
 
 FARTHEST = 1e4  # from the unit cube; the emulator is flat long before
 _JOINT_QUERIES = 256  # sites times draws, over which the correlation between sites is averaged
+_NOISY = 0.3  # of the held-out error's variance
 _SLOPE_STEP = 0.01  # of the emulator's cube; wide enough to span a local GP's jumps
 
 
@@ -121,6 +122,11 @@ class Response(ABC):
         summary = self.emulator.summary()
         return min(1.0, (summary.noise_sd / summary.rmse) ** 2) if summary.noise_sd and summary.rmse > 0 else 0.0
 
+    @property
+    def noisy(self) -> bool:
+        """Whether held-out errors are so much noise that they say little of the emulator's own error."""
+        return self.noise_share > _NOISY
+
     def moments(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(Q, N) means of the measured values at (Q, T) inputs, and the variances that the emulator states."""
         return self.means(theta), self.variances(self.claim(self.inputs_at(theta).reshape(-1, len(self._identity))))
@@ -184,7 +190,11 @@ class Response(ABC):
     @property
     def optimism(self) -> float:
         """How much larger errors are at new inputs than at held-out runs, which helped to fit the hyperparameters."""
-        return float(self.emulator.summary().optimism)
+        return 1.0 if self.noisy else float(self.emulator.summary().optimism)  # noise cannot be overfitted
+
+    def doubt(self, x: np.ndarray) -> np.ndarray:
+        """(M, R) the part of the weights' variances that is due to gaps in nearby runs, which no held-out run shows."""
+        return np.zeros((len(x), len(self.rows)))
 
     def noise_level(self, theta: Array) -> Array | None:
         """(Q,) the variance of the simulator's noise, up to a constant; None if the inputs do not change it."""

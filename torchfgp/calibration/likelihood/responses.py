@@ -57,6 +57,8 @@ class BasisResponse(Response):
         self.weight_sd = as_numpy(self.model.weights.std(0))
         self.spread = np.sqrt(self.weight_sd**2 @ data.basis**2 + data.residual / data.inflation)
         self.rows = (data.basis * np.sqrt(data.inflation))[:, self.points]
+        noise = (self.outputs.residual_variance - self.outputs.residual_at(0.0)) * self.outputs.inflation
+        self._residual_noise = np.minimum(self.to_points(as_numpy(noise)), data.residual[self.points])
 
         layouts = [one.points for one in data.experiments]
         self._alike = all(np.array_equal(points, layouts[0]) for points in layouts)
@@ -105,10 +107,13 @@ class BasisResponse(Response):
         return as_numpy(self.outputs.mean) + self.weight_means(x) @ as_numpy(self.outputs.basis)
 
     def claim(self, x: np.ndarray, noise: bool = True) -> Claim:
-        white = self.data.residual[None, self.points]
         if noise or not self.noise_share:
-            return Claim(self.weight_moments(x, self.neighbors)[1], white * self._noise_factor(x))
-        return Claim(self._latent_variance(x, self.neighbors), 0 * white)
+            variance = self.weight_moments(x, self.neighbors)[1]
+            factor = self._noise_factor(x)
+        else:
+            variance = self._latent_variance(x, self.neighbors)
+            factor = 0.0
+        return Claim(variance, self.data.residual[None, self.points] + (factor - 1) * self._residual_noise)
 
     def _with_model(self, model: Any) -> Self:
         response = copy.copy(self)
@@ -126,10 +131,11 @@ class BasisResponse(Response):
 
     def part(self, x: np.ndarray, outputs: OutputSpace, coords: Any, neighbors: int | None, noise: bool) -> Part:
         mean, variance = self.weight_moments(x, neighbors)
-        residual = outputs.residual_variance * outputs.inflation * float(np.mean(self._noise_factor(x)))
+        factor = float(np.mean(self._noise_factor(x)))
         if not noise and self.noise_share:
             variance = self._latent_variance(x, neighbors)
-            residual = 0 * residual
+            factor = 0.0
+        residual = outputs.residual_at(factor) * outputs.inflation
         weights, sd = (tensor(values, outputs.mean.device) for values in (mean, np.sqrt(variance)))
         return BasisPart(weights, sd, outputs.basis, outputs.mean, outputs.inflation.sqrt(), residual)
 
@@ -178,6 +184,9 @@ class ProcessResponse(BasisResponse):
     def _latent_variance(self, x: np.ndarray, neighbors: int | None) -> np.ndarray:
         unit = tensor(self.unit(x).reshape(-1, self.model.x.shape[1]), self.model.x.device)
         return as_numpy(self.model.moments(unit, neighbors, noise=False)[1]).reshape(*x.shape[:-1], -1)
+
+    def doubt(self, x: np.ndarray) -> np.ndarray:
+        return super().doubt(x) if self.model.doubt is None else self.model.doubt(self.unit(x))
 
     def _group_shares(self, importance: np.ndarray) -> np.ndarray:
         shares = np.bincount(as_numpy(self.model.group_of), importance) + 1e-300

@@ -21,7 +21,6 @@ LEVEL = 0.9
 MOST_TESTED = 128
 _ENOUGH = LEVEL - 0.005  # where the noise or the prior decides, coverage only tends to the level
 _ENOUGH_FOR_EACH = 0.83  # no parameter may be left far behind the average
-_MARGIN = 2**0.5  # on the factor: these runs helped to fit the hyperparameters, and each is only one experiment
 _FACTORS = 2 ** np.arange(-0.5, 12.1, 0.5)
 _MOST_SLOPES = 2**23
 
@@ -81,7 +80,7 @@ def _reduce(library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarr
     assert runs is not None
     claim, latent = (Claim(each.weights[rows], each.white[rows]) for each in (runs.claim, runs.latent))
     found = library.covariances(runs.x[None, rows], claim, latent, without=part)
-    covariance = found.shared + found.own if library.noisy else found.shared
+    covariance = found.shared + found.own
     jitter = 1e-12 * np.einsum("hkk->h", covariance) + 1e-300
     root = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(len(found.frame)))
     white = noise + found.white + found.own_white + 1e-10 * library.scale**2  # (H, U)
@@ -148,17 +147,17 @@ class StandIns:
             sd=sd(covariance),
         )
 
-    def widening(self, margin: bool = True) -> Widening:
+    def widening(self, margin: float = 1.0) -> Widening:
         """The least factor, if any is needed, under which the runs are covered.
 
         Args:
-            margin: Whether to allow for errors that the test cannot see. Without it, only a clear failure widens.
+            margin: A further factor, for errors that the test cannot see. Without one, only a clear failure widens.
         """
         coverage = self.recover(_FACTORS).coverage()
-        slack = 0.0 if margin else np.sqrt(LEVEL * (1 - LEVEL) / len(self.truth))
+        slack = 0.0 if margin > 1 else np.sqrt(LEVEL * (1 - LEVEL) / len(self.truth))
         covered = (coverage.mean(1) >= _ENOUGH - slack) & (coverage.min(1) >= _ENOUGH_FOR_EACH - slack)
         # If no factor is enough, one that does nearly as well as the best keeps the posterior from being the prior.
         usable = covered if covered.any() else coverage.mean(1) >= coverage.mean(1).max() - 0.01
-        factor = max(1.0, round(float(_FACTORS[usable.argmax()]) * (_MARGIN if margin else 1), 6))
+        factor = max(1.0, round(float(_FACTORS[usable.argmax()]) * margin, 6))
         before, after = self.recover(np.array([1.0, factor])).coverage().mean(1).tolist()
         return Widening(len(self.truth), factor, before, after, after >= _ENOUGH_FOR_EACH)

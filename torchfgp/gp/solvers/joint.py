@@ -82,12 +82,13 @@ def joint_moments(
     factors = []
     with torch.no_grad(), progress("Joint prediction", len(model.groups)) as bar:
         mean, amplitude, white = _prior(model, unit, count, noise)
+        doubt = np.zeros(mean.shape) if model.doubt is None else as_numpy(model.doubt(unit))  # it is smooth
         runs = model.index.search(unit, 1 if exact else count)  # (G, Q, m)
         variance = np.empty(mean.shape)
         gain = np.empty(mean.shape)  # an error over that of its group's factor
         for index, group in enumerate(model.groups if len(unit) else []):
             columns = group.columns
-            own = white[:, columns].sum(1) / amplitude[:, columns].sum(1).clip(1e-300)
+            own = (white - doubt)[:, columns].sum(1).clip(0) / amplitude[:, columns].sum(1).clip(1e-300)
             own = own.clip(max=_MOST_NUGGET)
             nuggets = unit.new_tensor(own.clip(LEAST_NUGGET))  # the floor lets queries coincide
             if exact:
@@ -105,7 +106,7 @@ def joint_moments(
 
 
 def _prior(model: WeightModel, unit: Tensor, count: int, noise: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The prior means, the amplitudes, and the variances that are independent between queries; each (Q, R)."""
+    """The prior means, the amplitudes, and the variances that no run explains; each (Q, R)."""
     if unit.shape[1:] != model.x.shape[1:] or not unit.isfinite().all():
         raise InputError(f"queries must be finite and have shape (queries, {model.x.shape[1]})")
     zero = unit.new_zeros(len(unit), model.weights.shape[1])
