@@ -158,3 +158,10 @@ def test_each_effort_tries_what_the_one_below_does(runs):
     auto, thorough = (plans.plan(effort, runs) for effort in ("auto", "thorough"))
     assert plans.plan("quick", runs) is None
     assert thorough.attempts[: len(auto.attempts)] == auto.attempts != thorough.attempts
+
+
+def test_networks_are_wider_only_for_many_components():
+    narrow = Recipe(1000, 256)
+    assert plans.suited(narrow, 10) == narrow
+    assert plans.suited(narrow, 50).width > narrow.width
+    assert plans.suited(Recipe(1000, 256, width=128), 100).width == 128

@@ -13,7 +13,7 @@ from torchfgp.emulators.grouped.network.training import Examples, Recipe, train
 from torchfgp.gp import WeightModel
 
 _MOST_RUNS = 2**18
-_MOST_OUTPUTS = 64
+_MOST_OUTPUTS = 80
 _COORDINATE_SPREAD = 2.0  # against an input's 1, since outputs change fastest along their own domain
 _NEGLIGIBLE = 1e-8  # a share of the outputs' variance
 # Training magnifies any difference, so its data are rounded to a grid that hides the last bits of earlier steps.

@@ -1,5 +1,6 @@
 """How much to spend on networks, by effort and by the size of the ensemble. Budgets count steps, never seconds."""
 
+import dataclasses
 from typing import NamedTuple
 
 from torchfgp.emulators.grouped.network.training import Recipe
@@ -10,6 +11,8 @@ _THOROUGH_LEAST_RUNS = 40
 _FLOOR = 2e-3
 _THOROUGH_FLOOR = 1e-4
 _FOLDS = 8
+_WIDE = 96
+_WIDE_STEPS = 0.65  # with one layer fewer, about the same work as a narrow network's
 _LARGEST_FOLD = 1500
 
 
@@ -38,6 +41,13 @@ class Plan(NamedTuple):
     fold_size: int
     attempts: list[Attempt]
     floor: float
+
+
+def suited(recipe: Recipe, components: int) -> Recipe:
+    """A wider recipe, if the outputs need components for more than half of this one's units, which span them."""
+    if not recipe.width < min(2 * components, _WIDE):
+        return recipe
+    return dataclasses.replace(recipe, steps=round(_WIDE_STEPS * recipe.steps), width=_WIDE, depth=recipe.depth - 1)
 
 
 def plan(effort: str, runs: int) -> Plan | None:

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 
 from torchfgp._checks import generator
+from torchfgp.emulators.grouped.layouts import needed
 from torchfgp.emulators.grouped.network.examples import Course
 from torchfgp.emulators.grouped.network.judge import Contest, Judge, Outcome
-from torchfgp.emulators.grouped.network.plans import Plan, plan
+from torchfgp.emulators.grouped.network.plans import Plan, plan, suited
 
+_RUNS_FOR_VARIANCES = 10_000
 _NOISE_FLOOR = 1.3  # networks this close to the GP that add nothing to it have met the same noise
 _WITHIN_REACH = 1.5  # networks with up to this multiple of the GP's error still improve it
 # Networks that are run at every point of the output domain make each prediction much slower.
@@ -34,9 +36,10 @@ def improve(contest: Contest, effort: str, seed: int) -> Iterator[Outcome]:
     yield best
     if not _is_promising(best, budget):
         return
+    components = needed(contest.scores[:_RUNS_FOR_VARIANCES].square().mean(0), judge.rmse(judge.plain_errors) ** 2)
     for each, recipe, by_point in attempts:
         if not by_point:
-            mean = course.learn(folds, each, recipe)
+            mean = course.learn(folds, each, suited(recipe, components) if len(folds) == 1 else recipe)
         elif contest.field is not None and len(plain.x) * len(contest.field.coords) <= _MOST_VALUES:
             mean = course.learn_by_point(folds, each, recipe, contest.field)
         else:
