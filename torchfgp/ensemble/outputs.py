@@ -99,7 +99,7 @@ class OutputSpace:
         return [titled(axis.name, axis.units) if axis.named else None for axis in domain]
 
     def residual_at(self, noise_factor: Tensor | float) -> Tensor:
-        """What the basis leaves out, with its noise times a factor (Q, 1) or a number. Unmeasured noise is all of it."""
+        """What the basis leaves out, with its noise times a factor (Q, 1). Unmeasured noise is all of it."""
         noise = self.residual_variance if self.residual_noise is None else self.residual_noise
         return (self.residual_variance - noise) + noise_factor * noise
 
