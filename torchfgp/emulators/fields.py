@@ -22,7 +22,7 @@ from torchfgp.ensemble.design import design_of
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.missing import fill_from_ensemble
 from torchfgp.ensemble.outputs import OutputSpace
-from torchfgp.ensemble.runs import Ensemble, Runs, contrasts, distinct, merge
+from torchfgp.ensemble.runs import Ensemble, Runs, distinct, merge, repeats_differ
 from torchfgp.errors import DataWarning, InputError
 from torchfgp.gp import WeightModel
 from torchfgp.gp.left_out import Mates
@@ -142,7 +142,7 @@ class Field:
             warn(f"y lacks some outputs in {runs.name_rows(rows.tolist())}; they are filled in", DataWarning)
             values = _filled(values, site, seed)
         averages, counts = merge(values, site)
-        noisy = contrasts(values, averages, counts, site) is not None
+        noisy = repeats_differ(values, site)
         blank = space_without_basis(data)
         return cls(data.inputs, runs, unit[first], counts, averages, values, filled, scale, blank, noisy)
 

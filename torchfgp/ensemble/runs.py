@@ -23,7 +23,6 @@ from torchfgp.errors import DataWarning
 
 KEPT_VALUES = 2**24  # an emulator remembers this many output values, for validation, plots and refits
 _FEWEST_KEPT = 64  # runs, however wide they are
-_MOST_CONTRASTS = 400
 _ROUNDING = 1e-9  # repeats that differ by less than this share of the largest run agree
 
 
@@ -178,22 +177,28 @@ def merge(weights: Tensor, site: Tensor, counts: Tensor | None = None) -> tuple[
     return sums / totals[:, None], totals
 
 
-def contrasts(
-    weights: Tensor,
-    averages: Tensor,
-    counts: Tensor | None,
-    site: Tensor,
-    outcome: str = "their spread is taken as the simulator's noise",
-) -> Tensor | None:
-    """Draws (C, R) of the simulator's noise, from repeated runs; None, without a warning, where all repeats agree."""
+def deviations(weights: Tensor, site: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Draws (C, R) of the noise in the weights (N, R) of repeated runs, and their rows; None if all repeats agree."""
+    place = site.unique(return_inverse=True)[1]
+    averages, counts = merge(weights, place)
     if counts is None:
         return None
-    rows = (counts[site] > 1).nonzero()[:, 0]
-    repeats = counts[site[rows], None]
-    noise = (weights[rows] - averages[site[rows]]) * (repeats / (repeats - 1)).sqrt()
-    differ = noise.norm(dim=1) > _ROUNDING * averages.norm(dim=1).max().clamp_min(1e-300)
-    if not differ.any():
-        return None
-    message = f"{int(differ.sum())} runs share their inputs with others but have different outputs; they are averaged"
+    rows = (counts[place] > 1).nonzero()[:, 0]
+    repeats = counts[place[rows], None]
+    draws = (weights[rows] - averages[place[rows]]) * (repeats / (repeats - 1)).sqrt()
+    differ = draws.norm(dim=1) > _ROUNDING * averages.norm(dim=1).max().clamp_min(1e-300)
+    return (draws, rows) if differ.any() else None
+
+
+def warn_of_repeats(count: int, outcome: str = "their spread is taken as the simulator's noise") -> None:
+    """Say that a simulator which may have been thought deterministic is not."""
+    message = f"{count} runs share their inputs with others but have different outputs; they are averaged"
     warn(f"{message}, and {outcome}", DataWarning)
-    return noise[:: math.ceil(len(noise) / _MOST_CONTRASTS)]
+
+
+def repeats_differ(values: Tensor, site: Tensor) -> bool:
+    """Whether runs (N, R) at the same site have different values, with a warning if so."""
+    found = deviations(values, site)
+    if found is not None:
+        warn_of_repeats(len(found[1]))
+    return found is not None

@@ -10,7 +10,6 @@ from torchfgp._support import warn
 from torchfgp.emulators.grouped import gaps
 from torchfgp.emulators.grouped.assessment import Assessment, assess
 from torchfgp.emulators.grouped.choice import Choice, by_estimator, by_race
-from torchfgp.emulators.grouped.measured_noise import warn_of_repeats
 from torchfgp.emulators.grouped.options import Options
 from torchfgp.emulators.grouped.preparation import Prepared, WarmStart, prepare
 from torchfgp.emulators.grouped.suspects import find_suspects
@@ -18,7 +17,7 @@ from torchfgp.emulators.summary import Summary
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.outputs import OutputSpace
 from torchfgp.ensemble.reading import Ensemble
-from torchfgp.ensemble.runs import Runs
+from torchfgp.ensemble.runs import Runs, warn_of_repeats
 from torchfgp.errors import ConvergenceWarning, DataWarning
 from torchfgp.gp import Group, WeightModel
 
@@ -44,7 +43,7 @@ def fit(options: Options, data: Ensemble, previous: WarmStart | None) -> tuple[F
         prepared = gaps.refilled(prepared)
     if prepared.noise is not None and prepared.noise.precision is None:
         repeated = torch.isin(prepared.runs.site, prepared.noise.sites[prepared.noise.sizes > 0])
-        warn_of_repeats(int(repeated.sum()), "their spread is taken as the simulator's noise")
+        warn_of_repeats(int(repeated.sum()))
     choice = by_race(prepared) if options.estimator is None else by_estimator(prepared)
     if choice.interrupted:
         warn("the fit was interrupted; the emulator keeps the best model so far", ConvergenceWarning)

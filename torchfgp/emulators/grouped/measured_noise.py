@@ -7,17 +7,14 @@ import torch
 from torch import Tensor
 
 from torchfgp._checks import as_numpy, generator
-from torchfgp._support import warn
 from torchfgp.bases.rows import Rows
 from torchfgp.emulators.grouped.layouts import Decomposition, Layout
 from torchfgp.ensemble.reading import Ensemble
-from torchfgp.ensemble.runs import merge
-from torchfgp.errors import DataWarning
+from torchfgp.ensemble.runs import deviations, merge
 
 LEAST_FACTOR = 1e-8  # of a run's noise over the average; below it a factorisation could not tell
 _DRAWS = 400
 _VALUES = 2**22  # of the outputs, read at once
-_ROUNDING = 1e-9  # repeats that differ by less, beside the largest run, agree
 _KNOWN_DOF = 200.0  # how many draws a reported sd is taken to be worth
 
 
@@ -61,19 +58,6 @@ def independent_outputs(covariance: Tensor) -> float:
     return float(covariance.trace().square() / covariance.square().sum().clamp_min(1e-300))
 
 
-def deviations(weights: Tensor, site: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Draws (C, R) of the noise in the weights (N, R) of repeated runs, and their rows; None if all repeats agree."""
-    place = site.unique(return_inverse=True)[1]
-    averages, counts = merge(weights, place)
-    if counts is None:
-        return None
-    rows = (counts[place] > 1).nonzero()[:, 0]
-    repeats = counts[place[rows], None]
-    draws = (weights[rows] - averages[place[rows]]) * (repeats / (repeats - 1)).sqrt()
-    differ = draws.norm(dim=1) > _ROUNDING * averages.norm(dim=1).max().clamp_min(1e-300)
-    return (draws, rows) if differ.any() else None
-
-
 def noise_of_repeats(outputs: Rows, source: Decomposition, site: Tensor, complete: np.ndarray) -> MeasuredNoise | None:
     """From the standardised outputs of repeats that are `complete` (N,), since filled gaps differ without any noise."""
     if int(site.max()) + 1 == len(site) or not complete.any():
@@ -101,12 +85,6 @@ def _beyond_scores(outputs: Rows, source: Decomposition, site: Tensor, repeated:
     missed = outputs.only(as_numpy(rows)).whole() - source.scores[rows] @ source.basis
     found = deviations(missed, site[rows])
     return torch.zeros_like(source.residual) if found is None else found[0].square().mean(0)
-
-
-def warn_of_repeats(count: int, outcome: str) -> None:
-    """Say that a simulator which may have been thought deterministic is not."""
-    message = f"{count} runs share their inputs with others but have different outputs; they are averaged"
-    warn(f"{message}, and {outcome}", DataWarning)
 
 
 def known_variances(data: Ensemble) -> Tensor:

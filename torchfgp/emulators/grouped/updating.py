@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchfgp._support import warn
 from torchfgp.emulators.grouped.fitting import Fitted
-from torchfgp.emulators.grouped.measured_noise import LEAST_FACTOR, deviations, known_variances, warn_of_repeats
+from torchfgp.emulators.grouped.measured_noise import LEAST_FACTOR, known_variances
 from torchfgp.emulators.grouped.options import Options
 from torchfgp.emulators.grouped.refining import LARGEST_EXACT
 from torchfgp.ensemble import missing
 from torchfgp.ensemble.reading import Ensemble
-from torchfgp.ensemble.runs import KEPT_VALUES, Runs, distinct, merge
+from torchfgp.ensemble.runs import KEPT_VALUES, Runs, deviations, distinct, merge, warn_of_repeats
 from torchfgp.errors import DataWarning, InputError
 from torchfgp.gp import WeightModel
 

@@ -30,7 +30,7 @@ from torchfgp.emulators.local_svd.fitting import FINE, ROUGH, SEARCH_NUGGET, Dec
 from torchfgp.emulators.prediction import Prediction
 from torchfgp.ensemble.inputs import InputSpace
 from torchfgp.ensemble.reading import require_code
-from torchfgp.ensemble.runs import Ensemble, Runs, contrasts, distinct, merge
+from torchfgp.ensemble.runs import Ensemble, Runs, distinct, merge, repeats_differ
 from torchfgp.ensemble.tables import Keys, as_keys
 from torchfgp.errors import DataWarning, InputError
 from torchfgp.gp import kernels
@@ -226,8 +226,8 @@ class LocalSVDEmulator(BaseEmulator):
         unit = data.inputs.to_unit(data.x[complete])
         outputs = runs.y if data.mask is None and not partial else data.y.whole()[complete]
         first, site = distinct(unit)
-        averages, counts = merge(outputs, site)
-        contrasts(outputs, averages, counts, site)  # for its warning
+        averages, _ = merge(outputs, site)
+        repeats_differ(outputs, site)  # for its warning
         rows = torch.from_numpy(given[~data.partial]).to(unit.device)[first]
         local = LocalRuns(unit[first], averages, rows, data.moments.mean, unit.new_ones(unit.shape[1]))
         if self.scaled:
