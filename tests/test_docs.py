@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 ROOT = Path(__file__).parents[1]
 RENDERER = runpy.run_path(str(ROOT / "scripts" / "render_docs.py"))
@@ -11,6 +12,12 @@ RENDERER = runpy.run_path(str(ROOT / "scripts" / "render_docs.py"))
 
 def blocks_with_output(text):
     return [bool(block["shown"]) for block in RENDERER["BLOCK"].finditer(text)]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", RENDERER["pages"](), ids=lambda page: page.stem)
