@@ -78,6 +78,19 @@ def test_an_emulator_that_understates_its_error_is_widened_as_much(coarse):
     assert f"{widened.coverage_before:.0%}" in str(widened)
 
 
+def test_the_error_is_stretched_for_measurements_far_off_but_no_further_than_held_out_runs_err(coarse):
+    def problem(bump):
+        controls = np.linspace(0.1, 0.9, 6)[:, None]
+        y = pulse(np.c_[controls, np.full(6, 0.5)]) * (1 + bump * np.sin(40 * TIMES))
+        return Problem(coarse, fgp.Observations(y, controls, sd=0.01), parameters=[1])
+
+    assert problem(0.0).widenings[0].stretch == 1
+    far_off = problem(3.0)
+    widening, tail = far_off.widenings[0], far_off._terms[0].library.tail
+    assert tail / 2 < widening.stretch <= tail and widening.stretch >= 2
+    assert "farther from the emulator" in str(widening)
+
+
 def test_a_negligible_error_skips_the_self_test(coarse, monkeypatch):
     monkeypatch.delattr(StandIns, "widening")
     widening = Problem(coarse, measured(0.5, np.random.default_rng(1), 2, sd=5.0), parameters=[1]).widenings[0]

@@ -137,7 +137,8 @@ class Problem:
             if not any(terms[index].differs_from(before[index]) for index in joint):
                 break
         for index in joint:
-            terms[index] = terms[index].tested(arguments[index][0])
+            theta, nuisance = arguments[index]
+            terms[index] = terms[index].tested(theta).stretched(theta, nuisance)
         errors = [term.errors if index in joint else None for index, term in enumerate(terms)]
         self._plan = dataclasses.replace(self._plan, errors=errors)
 

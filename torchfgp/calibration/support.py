@@ -32,8 +32,8 @@ def cautions(problem: Problem, values: np.ndarray, prior_draws: np.ndarray) -> l
     found += unsupported_shares(problem, _thinned(values, 256))
     if _understates_error(problem, _thinned(values, 8)):
         found.append(
-            "the posterior lies where the emulator's error is far larger than over most of the prior, and the "
-            "likelihood leaves that error out; narrow the priors to this region and calibrate again, or add runs"
+            "the posterior lies where the emulator's error is far larger than the likelihood allows for; "
+            "narrow the priors to this region and calibrate again, or add runs"
         )
     return found
 

@@ -60,6 +60,12 @@ class ErrorModel:
         own = gain * self.own if noise_too else self.own
         return dataclasses.replace(self, shared=gain * self.shared, own=own, widening=widening)
 
+    def stretched(self, factor: float) -> "ErrorModel":
+        """The same with a further factor on the shared error's variance, which the measurements asked for."""
+        assert self.widening is not None
+        widening = dataclasses.replace(self.widening, stretch=self.widening.stretch * factor)
+        return dataclasses.replace(self, shared=factor**0.5 * self.shared, widening=widening)
+
     def perfect(self) -> "ErrorModel":
         """What would be left with an emulator that made no error."""
         return dataclasses.replace(

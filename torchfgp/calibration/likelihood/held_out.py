@@ -28,6 +28,7 @@ _NEARBY_RUNS = 18  # the kernel that picks nearby runs falls to exp(-2) at this 
 _NEARBY_SHARE = 0.8  # the rest is spread over all runs
 _UNSHARED = 0.1  # of the error, taken as independent between sites whatever the GP says
 _REFERENCE_DRAWS = 16
+_TAIL = 0.99  # the quantile of held-out errors that is large, but not a freak
 _TINY = 1e-300
 
 
@@ -131,6 +132,14 @@ class ErrorLibrary:
         self.part_of = np.arange(len(self._errors)) % PARTS
         for index, (_, rows) in enumerate(runs.folds if runs is not None and len(runs.folds) >= PARTS else []):
             self.part_of[rows] = index % PARTS  # runs that were held out together may share their error
+
+    @property
+    def tail(self) -> float:
+        """The squared size of a large held-out error, over the mean one; at least 1."""
+        if self.runs is None:
+            return 1.0
+        sizes = ((self.runs.errors / self.scale) ** 2).sum(1) + _TINY
+        return max(1.0, float(np.quantile(sizes, _TAIL) / sizes.mean()))
 
     def _noise_guess(self, error_variance: np.ndarray) -> np.ndarray:
         """(U,) the known noise, or where it is inferred the typical error in that block, which shares its units."""

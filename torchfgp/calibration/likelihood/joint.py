@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from torchfgp.calibration.arrays import Array, Constants, namespace
 from torchfgp.calibration.likelihood import noise as robust
@@ -24,6 +25,7 @@ _NEGLIGIBLE = 0.05  # the error's variance over the noise's, summed over all dir
 _FIRST_NOISE = 1e-3  # an inferred noise's sd before the pilot, over the ensemble's
 _MARGIN = 2**0.5  # on the self-test's factor: its runs helped to fit the hyperparameters, and each is one experiment
 _SAME_SIZE = 3.0  # a ratio of variances within which another pilot would end at much the same place
+_CLEARLY_LIKELIER = 2.0  # in log-likelihood
 _UNDERSTATED = 9.0  # the stated variance at the posterior, over that which the likelihood has
 
 
@@ -96,6 +98,25 @@ class JointTerm(MeasuredTerm):
             noisy = self.response.noisy
             errors = errors.widened(stand_ins.widening(1.0 if noisy else _MARGIN), noise_too=noisy)
         return self.with_errors(dataclasses.replace(errors, common=common))
+
+    def stretched(self, theta: np.ndarray, nuisance: np.ndarray) -> Self:
+        """Double the error's variance while the measurements are clearly likelier so, and some runs err as much.
+
+        Errors are heavy-tailed. Taking a large one for typical drives the posterior to wherever it can be explained.
+        """
+        if self.errors.widening is None or not self.errors.widening.runs:
+            return self
+
+        def fit(term: Self) -> float:
+            return float(special.logsumexp(term.log_likelihood(theta, nuisance)))
+
+        best = self
+        for _ in range(int(np.log2(self.library.tail))):
+            rival = self.with_errors(best.errors.stretched(2.0))
+            if not fit(rival) > fit(best) + _CLEARLY_LIKELIER:
+                break
+            best = rival
+        return best
 
     @property
     def _noise_variance(self) -> np.ndarray:

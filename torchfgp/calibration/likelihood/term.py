@@ -81,6 +81,7 @@ class Widening:
         coverage_before: How often 90% intervals held those runs' inputs without the factor.
         coverage_after: And with it.
         covered: False if no factor was enough.
+        stretch: A further factor on that variance, if the measurements lie farther off than a typical error allows.
     """
 
     runs: int = 0
@@ -88,8 +89,18 @@ class Widening:
     coverage_before: float = float("nan")
     coverage_after: float = float("nan")
     covered: bool = True
+    stretch: float = 1.0
 
     def __str__(self) -> str:
+        if self.stretch == 1:
+            return self._self_test()
+        return (
+            f"{self._self_test()} The measurements lie farther from the emulator than its typical error allows, so "
+            f"that error was then taken {self.stretch**0.5:.2g} times as large, as it is for some runs; a discrepancy "
+            "would look the same."
+        )
+
+    def _self_test(self) -> str:
         if not self.runs:
             return "The emulator's error is negligible beside the noise, so no self-test was needed."
         found = (
