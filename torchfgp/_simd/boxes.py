@@ -3,16 +3,8 @@
 import numpy as np
 
 from torchfgp._simd.compile import inlined
-from torchfgp._simd.vector import (
-    add_squared_gaps_singles,
-    at_most,
-    at_most_singles,
-    load,
-    maximum,
-    splat,
-    splat_singles,
-    store,
-)
+from torchfgp._simd.eights import add_squared_gaps_singles, at_most_singles, load, splat, splat_singles
+from torchfgp._simd.vector import at_most, maximum, store
 
 LEAF = 32  # points
 

@@ -1,4 +1,4 @@
-"""Correlation matrices and their Cholesky factors, eight independent problems at a time.
+"""Correlation matrices and their Cholesky factors, an independent problem in each lane.
 
 Rows are handled four at a time, as a *strip*: entry (r, k) of a strip that starts at vector `base` is vector
 `base + 4 k + r`. A factor is its strips end to end, each as long as its last row, with reciprocals on the diagonal.
@@ -10,7 +10,7 @@ polynomial, and four of its slope's.
 
 import numpy as np
 
-from torchfgp._simd.compile import inlined, routine
+from torchfgp._simd.compile import HAS_AVX512, inlined, routine
 from torchfgp._simd.vector import (
     LANES,
     Vector,
@@ -31,6 +31,7 @@ FORM = 8
 ALL_LANES = 2**LANES - 1
 FIRST_JITTER = 1e-10
 LAST_JITTER = 1e-2
+_UNCORRELATED = 100.0  # a radius beyond which nothing is left
 _FAR = 1e6  # an absent neighbour is a point this far from every other
 Four = tuple[Vector, Vector, Vector, Vector]
 
@@ -66,22 +67,29 @@ def times4(a: Four, c: Vector) -> Four:
 
 
 @inlined
-def correlation(squared: Vector, form: np.ndarray, gaussian: bool) -> Vector:
-    """The kernel at squared scaled distances. `gaussian` promises that every lane is, which saves a square root."""
-    if gaussian:
-        return exp_negative(minimum(squared, splat(100.0)))
-    r = minimum(where_positive(load(form, 0), squared, sqrt(squared)), splat(100.0))
-    return fma(fma(fma(load(form, 3), r, load(form, 2)), r, load(form, 1)), r, splat(1.0)) * exp_negative(r)
+def radius(squared: Vector, form: np.ndarray) -> Vector:
+    """What a kernel decays with: the distance, or for a Gaussian its square."""
+    return minimum(where_positive(load(form, 0), squared, sqrt(squared)), splat(_UNCORRELATED))
 
 
 @inlined
-def correlation_and_slope(squared: Vector, form: np.ndarray) -> tuple[Vector, Vector]:
-    """The kernel, and its derivative in the squared distance."""
-    r = minimum(where_positive(load(form, 0), squared, sqrt(squared)), splat(100.0))
+def _polynomial(r: Vector, form: np.ndarray) -> Vector:
+    return fma(fma(fma(load(form, 3), r, load(form, 2)), r, load(form, 1)), r, splat(1.0))
+
+
+@inlined
+def correlation_and_slope(r: Vector, form: np.ndarray) -> tuple[Vector, Vector]:
+    """The kernel at a `radius`, and its derivative in the squared distance."""
     decay = exp_negative(r)
-    value = fma(fma(fma(load(form, 3), r, load(form, 2)), r, load(form, 1)), r, splat(1.0))
     slope = fma(fma(load(form, 6), r, load(form, 5)), r, load(form, 4)) + load(form, 7) / maximum(r, splat(1e-15))
-    return value * decay, slope * decay
+    return _polynomial(r, form) * decay, slope * decay
+
+
+@inlined
+def _two_radii(buffer: np.ndarray, at: int, stop: int, form: np.ndarray) -> tuple[Vector, Vector]:
+    """Loops take these one turn ahead, so that nothing waits for a square root."""
+    at = min(at, stop - 2)
+    return radius(load(buffer, at), form), radius(load(buffer, at + 1), form)
 
 
 @inlined
@@ -123,15 +131,15 @@ def squared_distances(out: np.ndarray, base: int, points: np.ndarray, d: int, st
 def correlate(buffer: np.ndarray, start: int, stop: int, form: np.ndarray) -> None:
     """Turn squared distances into correlations in place; the count is a multiple of four."""
     if all_gaussian(form):
-        for i in range(start, stop, 4):
-            a, b, c, e = load4(buffer, i)
-            a, b = correlation(a, form, True), correlation(b, form, True)
-            store4(buffer, i, (a, b, correlation(c, form, True), correlation(e, form, True)))
-    else:
-        for i in range(start, stop, 4):
-            a, b, c, e = load4(buffer, i)
-            a, b = correlation(a, form, False), correlation(b, form, False)
-            store4(buffer, i, (a, b, correlation(c, form, False), correlation(e, form, False)))
+        for i in range(start, stop):
+            store(buffer, i, exp_negative(minimum(load(buffer, i), splat(_UNCORRELATED))))
+    elif stop > start:
+        ahead = _two_radii(buffer, start, stop, form)
+        for i in range(start, stop, 2):
+            r, s = ahead
+            ahead = _two_radii(buffer, i + 2, stop, form)
+            store(buffer, i, _polynomial(r, form) * exp_negative(r))
+            store(buffer, i + 1, _polynomial(s, form) * exp_negative(s))
 
 
 @inlined
@@ -139,9 +147,17 @@ def _reduced_block(rows: np.ndarray, base: int, factor: np.ndarray, strip: int) 
     """Four columns of a strip, less the products of its earlier columns with a strip of the factor."""
     at, other = base + 16 * strip, strip_start(strip)
     a, b, c, e = load4(rows, at), load4(rows, at + 4), load4(rows, at + 8), load4(rows, at + 12)
+    if HAS_AVX512:
+        for k in range(0, 16 * strip, 4):
+            x, u = load4(rows, base + k), load4(factor, other + k)
+            a, b, c, e = less4(a, x, u[0]), less4(b, x, u[1]), less4(c, x, u[2]), less4(e, x, u[3])
+        return a, b, c, e
+    for k in range(0, 16 * strip, 4):  # sixteen registers hold the sums of only two columns
+        x = load4(rows, base + k)
+        a, b = less4(a, x, load(factor, other + k)), less4(b, x, load(factor, other + k + 1))
     for k in range(0, 16 * strip, 4):
-        x, u = load4(rows, base + k), load4(factor, other + k)
-        a, b, c, e = less4(a, x, u[0]), less4(b, x, u[1]), less4(c, x, u[2]), less4(e, x, u[3])
+        x = load4(rows, base + k)
+        c, e = less4(c, x, load(factor, other + k + 2)), less4(e, x, load(factor, other + k + 3))
     return a, b, c, e
 
 
@@ -227,8 +243,14 @@ def factorise(
 @routine
 def correlate_with_slopes(values: np.ndarray, slopes: np.ndarray, start: int, stop: int, form: np.ndarray) -> None:
     """`correlate`, which also writes the derivatives in the squared distances."""
+    if stop == start:
+        return
+    ahead = _two_radii(values, start, stop, form)
     for i in range(start, stop, 2):
-        a, b = correlation_and_slope(load(values, i), form), correlation_and_slope(load(values, i + 1), form)
+        r, s = ahead
+        ahead = _two_radii(values, i + 2, stop, form)
+        a = correlation_and_slope(r, form)
+        b = correlation_and_slope(s, form)
         store(values, i, a[0])
         store(values, i + 1, b[0])
         store(slopes, i, a[1])

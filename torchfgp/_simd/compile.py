@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, NullCache
+from numba.core.registry import cpu_target
 
 from torchfgp._support import warn
 from torchfgp.errors import TorchfgpWarning
@@ -19,6 +20,7 @@ from torchfgp.errors import TorchfgpWarning
 # numba's cache watches only a function's own file, so the cache key also carries a digest of this package.
 _DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()[:8]
 _INTERNAL = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+HAS_AVX512 = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]  # also a part of the cache key
 njit: Any = numba.njit  # its type hints lack the options used here
 cache_failures: list[str] = []  # why kernels that this process compiled were not kept
 

@@ -1,4 +1,4 @@
-"""Loading local GP problems into lanes. Problem `g Q + q` is query q in group g, and block b holds 8 b to 8 b + 7."""
+"""Loading local GP problems into lanes. Problem `g Q + q` is query q in group g, and a block fills every lane."""
 
 from typing import NamedTuple
 

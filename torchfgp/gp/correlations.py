@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchfgp._checks import as_numpy
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import correlate, correlation_and_slope, load4, store4
+from torchfgp._simd.cholesky import correlate, correlation_and_slope, load4, radius, store4
 from torchfgp._simd.compile import compiled
 from torchfgp._simd.vector import LANES, fma, load, scratch, splat, store
 from torchfgp.gp import kernels
@@ -61,7 +61,7 @@ def _fill(
             store4(line, v, (a, b, c, e))
         if slope:
             for v in range(vectors):
-                store(line, v, correlation_and_slope(load(line, v), form)[1])
+                store(line, v, correlation_and_slope(radius(load(line, v), form), form)[1])
         else:
             correlate(line, 0, vectors, form)
         target = matrix[row]

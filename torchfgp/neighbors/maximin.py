@@ -12,7 +12,8 @@ from torch import Tensor
 from torchfgp._checks import as_numpy
 from torchfgp._simd.boxes import LEAF, box_distances, leaf_distances
 from torchfgp._simd.compile import compiled, inlined, routine
-from torchfgp._simd.vector import LANES, at_most, lane, load, lowest_bit, maximum, minimum, scratch, store
+from torchfgp._simd.eights import LANES, load, scratch
+from torchfgp._simd.vector import at_most, lane, lowest_bit, maximum, minimum, store
 from torchfgp.errors import InputError
 from torchfgp.neighbors.index import NeighborIndex
 from torchfgp.neighbors.tree import Forest

@@ -16,7 +16,7 @@ import numpy as np
 from torchfgp._parallel import run_ranges
 from torchfgp._simd.boxes import LEAF
 from torchfgp._simd.compile import compiled, routine
-from torchfgp._simd.vector import LANES
+from torchfgp._simd.eights import LANES
 from torchfgp.neighbors import tree_search
 from torchfgp.neighbors.layout import Memory, Request, Trees
 

@@ -6,19 +6,8 @@ import numpy as np
 
 from torchfgp._simd.boxes import LEAF, box_distances, rough_leaf_distances
 from torchfgp._simd.compile import compiled, inlined, routine
-from torchfgp._simd.vector import (
-    LANES,
-    at_most,
-    bit_count,
-    count_below,
-    lane,
-    load,
-    lowest_bit,
-    scratch,
-    splat,
-    splat_singles,
-    store,
-)
+from torchfgp._simd.eights import LANES, load, scratch, splat, splat_singles
+from torchfgp._simd.vector import at_most, bit_count, count_below, lane, lowest_bit, store
 from torchfgp.neighbors.layout import Memory, Request, Trees
 
 _HUGE = np.finfo(np.float64).max  # farther than any point; empty slots and boxes are at infinity

@@ -14,14 +14,17 @@ import numpy as np
 import torch
 
 from torchfgp._parallel import run_ranges
-from torchfgp._simd.cholesky import correlate, load4, store4
+from torchfgp._simd import vector
+from torchfgp._simd.cholesky import correlate, store4
 from torchfgp._simd.compile import compiled, inlined, routine
-from torchfgp._simd.vector import LANES, fma, fnma, load, scratch, splat, store
+from torchfgp._simd.eights import LANES, load, scratch, splat
+from torchfgp._simd.vector import fma, fnma, store
 from torchfgp.gp.group import Settings
 
 PANEL = 6  # rows; their sums take 12 of AVX2's 16 registers, and more rows would spill
 _PADDING = 12  # runs are padded to whole panels, and to the fours in which correlations are computed
 _TILE = 4  # blocks of queries that share one pass over a factor
+_REGISTERS = LANES // vector.LANES  # that a block of queries fills
 _CORRELATION_COST = 60  # operations
 
 
@@ -30,7 +33,7 @@ class Packed(NamedTuple):
 
     points: np.ndarray  # (G, N, d) scaled runs
     scales: np.ndarray  # (G, d)
-    forms: np.ndarray  # (G, 8 LANES)
+    forms: np.ndarray  # (G, 8 vector.LANES)
     columns: np.ndarray  # (G, 2) the range of each group's weights
     factors: np.ndarray  # (G, panel_start(N / 6)), or (G, 0) where only means are wanted
     weights: np.ndarray  # (panels, 6 N): every group's solved weights, six to a panel
@@ -56,7 +59,7 @@ def pack(x: np.ndarray, model: Settings, weights: Sequence[np.ndarray], uppers: 
         _pack_factor(upper, panels)
     panelled = [_as_panels(columns, size) for columns in weights]
     first_panels = np.cumsum([0] + [len(panels) for panels in panelled[:-1]])
-    forms = model.forms.repeat(LANES, axis=1)
+    forms = model.forms.repeat(vector.LANES, axis=1)
     return Packed(points, model.scales, forms, model.columns, factors, np.concatenate(panelled), first_panels)
 
 
@@ -129,7 +132,7 @@ def _correlations(packed: Packed, group: int, queries: np.ndarray, point: np.nda
             c = fma(gaps[2], gaps[2], c)
             e = fma(gaps[3], gaps[3], e)
         store4(out, np.int64(4 * i), (a, b, c, e))
-    correlate(out, 0, size, packed.forms[group])
+    correlate(out, 0, size * _REGISTERS, packed.forms[group])
 
 
 @routine
@@ -169,7 +172,7 @@ def _write_block(packed: Packed, group: int, first: int, solved: np.ndarray, sum
     lanes = min(LANES, len(out.mean) - first)
     a = b = c = e = splat(0.0)
     for i in range(0, size, 4):
-        z = load4(solved, i)
+        z = load(solved, i), load(solved, i + 1), load(solved, i + 2), load(solved, i + 3)
         a = fma(z[0], z[0], a)
         b = fma(z[1], z[1], b)
         c = fma(z[2], z[2], c)

@@ -13,7 +13,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torchfgp._simd.compile import compiled, inlined, routine
+from torchfgp._simd.compile import HAS_AVX512, compiled, inlined, routine
+from torchfgp._simd.vector import spread
 
 ALIGNMENT = 16
 BLOCK = 64  # rows that pass through the layers together, and stay in the cache
@@ -24,11 +25,7 @@ SLOTS = 10
 GRAM_SHIFT = 1e-7  # of a Gram matrix's trace, added to its diagonal
 TINY = 1e-12
 _TILE_BYTES = 64
-
-
-def _tile_rows(context: Any) -> int:
-    """Enough rows to keep eight or more sums in flight, and few enough for those to stay in registers."""
-    return 8 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
+_TILE_ROWS = 8 if HAS_AVX512 else 4  # enough to keep eight sums in flight, and few enough to stay in registers
 
 
 def _emit_product(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -41,16 +38,12 @@ def _emit_product(context: Any, builder: Any, signature: Any, arguments: Any) ->
     name = f"llvm.fmuladd.v{lanes}f{bits}"
     fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector] * 3), name)
     whole = ir.IntType(64)
-    height = _tile_rows(context)
+    height = _TILE_ROWS
     sums = [cgutils.alloca_once(builder, vector) for _ in range(height)]
 
     def vector_at(matrix: Any, row: Any, column: Any) -> Any:
         place = builder.gep(matrix, [builder.add(builder.mul(row, columns), column)])
         return builder.bitcast(place, vector.as_pointer())
-
-    def in_every_lane(value: Any) -> Any:
-        first = builder.insert_element(vector(None), value, ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes)([0] * lanes))
 
     with (
         cgutils.for_range_slice(builder, whole(0), columns, whole(lanes)) as (column, _),
@@ -64,7 +57,7 @@ def _emit_product(context: Any, builder: Any, signature: Any, arguments: Any) ->
             right = builder.load(vector_at(b, loop.index, column), align=4, typ=vector)
             for row, total in zip(tile, sums, strict=True):
                 place = builder.add(builder.mul(row, row_stride), builder.mul(loop.index, inner_stride))
-                left = in_every_lane(builder.load(builder.gep(a, [place])))
+                left = spread(builder, builder.load(builder.gep(a, [place])), lanes)
                 builder.store(builder.call(fused, [left, right, builder.load(total)]), total)
         for row, total in zip(tile, sums, strict=True):
             builder.store(builder.load(total), vector_at(out, row, column), align=4)
