@@ -25,6 +25,7 @@ _SLIGHTLY_MORE = 1.1  # of a squared error
 _CLEARLY_LESS = 0.85
 _INTERPOLATING = 1e-8  # a nugget below this
 _SHORTENING = 1.4
+_RESTARTS = (1.0, 2.0, 4.0)  # times the scales
 _NUGGET_STEP = 100.0
 
 
@@ -77,15 +78,29 @@ def refine(standing: Standing, rules: Rules) -> Standing:
     count = _affordable(2 * len(groups) * len(trials.targets.rows), trials.race_neighbors)
     exact = _has_exact_likelihood(standing, rules) and rules.runs > count
     count = trials.least_neighbors if exact else min(count, standing.neighbors)
-    if layout.name == "shared" and standing.kernels:  # a smoother kernel may gain more from them
-        near = trials.neighbors(layout, groups, count)
-        rivals, scores = trials.fit(layout, [*groups, *standing.kernels], 3 if exact else 5, near, exact=exact)
-        groups = [rivals[int(scores.argmin())]]
+    if layout.name == "shared" and standing.kernels:
+        groups = [_best_kernel(standing, count, exact)]
     groups = trials.fit(layout, groups, 6 if exact else 8, trials.neighbors(layout, groups, count), exact=exact)[0]
     refined = standing.with_groups(groups)._replace(fitted_with=rules.runs if exact else count)
     if exact and exact_error(refined, rules) >= _SLIGHTLY_MORE * exact_error(standing, rules):
         return refined.with_groups(standing.best.groups)  # outliers can mislead the Gaussian likelihood
     return refined
+
+
+def _best_kernel(standing: Standing, count: int, exact: bool) -> Group:
+    """The shared group or one of its close rivals, since a smoother kernel may gain more from further neighbours."""
+    trials, (layout, groups, _) = standing.trials, standing.best
+    rivals = [*groups, *standing.kernels]
+    rough = count >= 2 * trials.race_neighbors
+    near = trials.neighbors(layout, groups, count, rough)
+    if rough and groups[0].nugget < _INTERPOLATING and trials.runs.free.all():
+        # Rounding hides the way from the race's long ranges to the shorter ones that many neighbours want.
+        exacting = [dataclasses.replace(rival, nugget=0.0) for rival in rivals]
+        starts = [start for factor in _RESTARTS for start in shorter_ranged(trials, exacting, factor)]
+        starts, scores = trials.fit(layout, starts, 1, near, rough=True)
+        rivals = [starts[place] for place in np.argsort(scores)[:2]]
+    rivals, scores = trials.fit(layout, rivals, 3 if exact else 5, near, rough=rough, exact=exact)
+    return rivals[int(scores.argmin())]
 
 
 def _has_exact_likelihood(standing: Standing, rules: Rules) -> bool:
