@@ -252,7 +252,7 @@ def test_a_posterior_where_a_neglected_error_is_large_warns(linear, normal):
     emulator = poor_beyond(linear(error=1e-10), 0.9)
     observed = fgp.Observations(normal(emulator, [0.95, 0.5])[0], sd=0.01)
     prior = dist.Normal(torch.tensor(0.5, device="cpu"), torch.tensor(0.1, device="cpu"))
-    with pytest.warns(ExtrapolationWarning, match="leaves that error out"):
+    with pytest.warns(ExtrapolationWarning, match="than the likelihood allows for"):
         fgp.calibrate(emulator, observed, priors={0: prior}, sampler="map", likelihood="paper")
     fgp.calibrate(emulator, observed, priors={0: (0.91, 0.99)}, sampler="map", likelihood="paper")
 

@@ -36,6 +36,27 @@ def test_the_kernel_follows_the_smoothness_and_the_intervals_cover():
     assert chosen[0] == "gaussian" != chosen[1]
 
 
+@pytest.mark.parametrize("runs", [700, 3000])
+def test_a_quick_race_scores_fewer_runs_and_stays_close_to_the_full_one(runs, monkeypatch):
+    def simulator(x):
+        return np.sin(5 * x[:, 0] * x[:, 1]) + np.sqrt(0.1 + x[:, 2]) * x[:, 3]
+
+    x, x_test = uniform(runs, 4), uniform(1000, 4, 1)
+    scored, errors = {}, {}
+    fit = trials.Trials.fit
+
+    def counting(self, *arguments, **options):
+        scored[effort] = len(self.targets.rows)
+        return fit(self, *arguments, **options)
+
+    monkeypatch.setattr(trials.Trials, "fit", counting)
+    for effort in ("quick", "auto"):
+        prediction = fgp.Emulator(effort=effort, neighbors=60).fit(x, simulator(x)).predict(x_test)
+        errors[effort] = rmse(prediction, simulator(x_test))
+        assert coverage(prediction, simulator(x_test)) > 0.9
+    assert scored["quick"] < 0.7 * scored["auto"] and errors["quick"] < 2.5 * errors["auto"]
+
+
 @pytest.mark.parametrize("domain", ["curve", "grid", "scattered"])
 def test_windows_win_where_regions_differ_and_leave_no_steps(domain):
     axes = np.linspace(0, 1, 48), np.linspace(0, 1, 3)

@@ -47,7 +47,9 @@ def test_further_runs_keep_their_ids_through_a_refit(emulator, tmp_path):
     with pytest.warns(DataWarning, match=r"run\(s\) 102"):
         grown = fgp.load(tmp_path / "copy.fgp").update(new, simulator(new).drop_sel(run=102).sortby("lat")).refit()
     assert grown.runs_.name_rows(grown.runs_.failed_rows) == "run(s) 102"
-    xr.testing.assert_allclose(grown.predict(new).to_xarray()["mean"], emulator.predict(new).to_xarray()["mean"], atol=0.01)
+    xr.testing.assert_allclose(
+        grown.predict(new).to_xarray()["mean"], emulator.predict(new).to_xarray()["mean"], atol=0.01
+    )
 
 
 def test_a_table_of_stations_recovers_the_truth(emulator, tmp_path):

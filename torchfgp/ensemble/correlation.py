@@ -136,19 +136,22 @@ def _modes(errors: Tensor) -> Tensor:
 
 def _white_share(factors: Factors, errors: Tensor) -> float:
     """The least share of white variance that brings the median Mahalanobis distance of errors (T, D) to 1 an output."""
-    rows, variances, diagonal = (as_numpy(part) for part in factors)
+    rows, variances, diagonal = factors
+    squares = rows.square()
+    shares = errors.new_tensor(_WHITE_SHARES)
     distances = []
-    for variance, white, error in zip(variances, diagonal, as_numpy(errors), strict=True):
-        total = variance @ rows**2 + white
+    for variance, white, error in zip(variances, diagonal, errors, strict=True):
+        total = variance @ squares + white
         varies = total > 0
-        per_sd = total[varies] ** -0.5
-        root = np.sqrt(variance[: 3 * _MOST_MODES, None]) * rows[: 3 * _MOST_MODES, varies] * per_sd
-        standard = error[varies] * per_sd
-        values, vectors = np.linalg.eigh(root @ root.T)
-        along = (root @ standard @ vectors) ** 2  # each times its eigenvalue
-        floor = _WHITE_SHARES + (1 - _WHITE_SHARES) * np.median(np.append(white[varies] / total[varies], 0))
-        gain = ((1 - _WHITE_SHARES) / floor)[:, None]
-        distance = (standard @ standard - gain / (1 + gain * values.clip(0)) @ along) / floor
-        distances.append(distance / max(1, len(standard)))
+        per_sd = torch.where(varies, total**-0.5, 0.0)
+        root = variance[: 3 * _MOST_MODES, None].sqrt() * rows[: 3 * _MOST_MODES] * per_sd
+        standard = error * per_sd
+        values, vectors = torch.linalg.eigh(root @ root.T)
+        along = (root @ standard @ vectors).square()  # each times its eigenvalue
+        typical_white = float(np.median(np.append(as_numpy((white / total)[varies]), 0)))
+        floor = shares + (1 - shares) * typical_white
+        gain = ((1 - shares) / floor)[:, None]
+        distance = (standard @ standard - gain / (1 + gain * values.clamp_min(0)) @ along) / floor
+        distances.append(as_numpy(distance) / max(1, int(varies.sum())))
     typical = np.median(distances, 0)
     return float(_WHITE_SHARES[np.argmax(typical <= max(1, typical.min()))])

@@ -72,7 +72,7 @@ class Emulator(BaseEmulator):
         device: Where to compute; by default where the data are.
         executor: A Dask `Client` or `concurrent.futures` executor, for basis blocks, group fits and predictions.
         effort: "auto" puts a neural network under the GP where a short pilot shows that it pays. "quick" never tries
-            one, and "thorough" spends minutes on it.
+            one, and above 512 runs chooses the GP with half the work. "thorough" spends minutes on networks.
         categorical: Inputs, by name or position, whose numbers are levels. Text, category and boolean columns are too.
         integer: Inputs that take only whole numbers.
         missing: A number that stands for NaN in the outputs, such as -9999.

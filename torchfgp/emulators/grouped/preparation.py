@@ -160,7 +160,7 @@ class Prepared:
         bends = limits.even
         if options.may_warp and self.previous is not None:
             bends = 0 * bends if self.previous.bends is None else as_numpy(self.previous.bends)
-        return Trials.of(runs, self.design, limits, bends, options.seed)
+        return Trials.of(runs, self.design, limits, bends, options.seed, quick=options.effort == "quick")
 
     def _turning_inputs(self) -> np.ndarray:
         """The inputs (d,) with few levels along which the leading score rises and falls.

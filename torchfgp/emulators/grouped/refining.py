@@ -54,7 +54,7 @@ def _climb(standing: Standing, candidate: Candidate, rules: Rules) -> _Climb:
     layout, groups, _ = candidate
     trials = standing.trials
     generosity = 8 if trials.steps else min(8, max(1, _GENEROUS_BELOW / rules.runs))
-    budget = _QUERY_BUDGET * generosity / len(groups) ** 0.8
+    budget = _QUERY_BUDGET * generosity * trials.share / len(groups) ** 0.8
     model = trials.model(layout, groups)
     negligible = _NEGLIGIBLE**2 * rules.variance
     merits: dict[int, float] = {}
@@ -75,7 +75,8 @@ def _climb(standing: Standing, candidate: Candidate, rules: Rules) -> _Climb:
 def refine(standing: Standing, rules: Rules) -> Standing:
     """Fit with the final neighbour count, or as near to it as the budget allows."""
     trials, (layout, groups, _) = standing.trials, standing.best
-    count = _affordable(2 * len(groups) * len(trials.targets.rows), trials.race_neighbors)
+    problems = 2 * len(groups) * len(trials.targets.rows)
+    count = _affordable(problems, trials.race_neighbors, _REFINING_BUDGET * trials.share**2)
     exact = _has_exact_likelihood(standing, rules) and rules.runs > count
     count = trials.least_neighbors if exact else min(count, standing.neighbors)
     if layout.name == "shared" and standing.kernels:
@@ -107,7 +108,7 @@ def _has_exact_likelihood(standing: Standing, rules: Rules) -> bool:
     """Whether the exact GP will predict, and its likelihood is both cheap and a fair score."""
     problem, groups = standing.trials.runs, standing.best.groups
     predicts_exactly = standing.neighbors >= rules.runs
-    within_budget = len(groups) * rules.runs**3 <= _EXACT_BUDGET
+    within_budget = len(groups) * rules.runs**3 <= _EXACT_BUDGET * standing.trials.share**3
     has_closed_form = problem.noise is None and isinstance(groups[0].kernel, str)
     is_fair = problem.ordered and not standing.trials.design.has_mates
     return predicts_exactly and within_budget and has_closed_form and is_fair
@@ -119,10 +120,10 @@ def exact_error(standing: Standing, rules: Rules) -> float:
     return standing.trials.error(layout, standing.trials.model(layout, for_exact(groups, rules.runs)), rules.runs)
 
 
-def _affordable(problems: int, least: int) -> int:
+def _affordable(problems: int, least: int, budget: float) -> int:
     """The most neighbours with which so many problems can be scored."""
     counts = range(least + 4, _MOST_REFINING_NEIGHBORS + 1, 4)
-    return max([m for m in counts if problems * m * m * (m + 400) <= _REFINING_BUDGET], default=least)
+    return max([m for m in counts if problems * m * m * (m + 400) <= budget], default=least)
 
 
 def suit_ranges(standing: Standing, rules: Rules) -> Standing:
@@ -133,24 +134,26 @@ def suit_ranges(standing: Standing, rules: Rules) -> Standing:
     try_exact = is_cheap and (standing.wants_neighbors or on_levels)
     if not try_exact and count < 2 * standing.fitted_with:
         return standing
-    groups, error = _shortened(standing, count)
+    groups, error = _shortened(standing, count, scores_all=try_exact)
     standing = standing.with_groups(groups)
     if try_exact:
-        groups, with_all = _shortened(standing, rules.runs)
+        groups, with_all = _shortened(standing, rules.runs, scores_all=True)
         if with_all < error or on_levels:
             return standing.with_groups(groups)._replace(neighbors=rules.runs)
     return standing
 
 
-def _shortened(standing: Standing, count: int) -> tuple[list[Group], float]:
-    """The best groups for more neighbours than they were fitted with, and their error.
+def _shortened(standing: Standing, count: int, scores_all: bool) -> tuple[list[Group], float]:
+    """The best groups for more neighbours than they were fitted with, and the error of all or of those that may gain.
 
     Few neighbours favour long ranges. With many, those leave a smooth kernel's detail below the nugget.
     """
     trials, (layout, groups, _) = standing.trials, standing.best
     groups = for_exact(groups, count) if trials.runs.free[-1] else list(groups)
-    errors = trials.group_errors(layout, groups, count)
     may_gain = np.array([group.nugget < _INTERPOLATING for group in groups]) & trials.runs.free[:-1].any()
+    scored = np.flatnonzero(may_gain | scores_all)
+    errors = np.zeros(len(groups))
+    errors[scored] = trials.group_errors(layout, [groups[place] for place in scored], count)
     for _ in range(3 if count >= 2 * standing.fitted_with else 0):
         for place in np.flatnonzero(may_gain & (errors > 0.2 * errors.mean())):
             rival = shorter_ranged(trials, [groups[place]], _SHORTENING)
@@ -179,6 +182,8 @@ def steady_clusters(standing: Standing, rules: Rules) -> Standing:
 def useful_widths(standing: Standing, rules: Rules) -> list[int]:
     """How many weights each group should keep: all but those too small to matter beside the emulator's error."""
     trials, (layout, groups, _) = standing.trials, standing.best
+    if max(layout.widths) == 1:
+        return list(layout.widths)
     model = standing.model
     count = standing.neighbors if rules.runs <= ALWAYS_EXACT else min(standing.neighbors, 64)
     errors = trials.errors(model, count)

@@ -69,9 +69,10 @@ def find_suspects(prepared: Prepared, x: Tensor, shared: Group) -> np.ndarray:
 def _blank_sites(prepared: Prepared) -> np.ndarray:
     """The distinct runs whose outputs are all zero or all alike, unless that is usual for the simulator."""
     runs = prepared.runs
-    low = runs.y.nan_to_num(torch.inf).amin(1)
-    high = runs.y.nan_to_num(-torch.inf).amax(1)
-    blank = (low == high) & ((low == 0) | (runs.y.isfinite().sum(1) > 2))
-    if blank.double().mean() > 0.1:
+    values = as_numpy(runs.y)
+    low = np.fmin.reduce(values, 1)  # of the values that are there
+    blank = low == np.fmax.reduce(values, 1)
+    blank[blank] = (low[blank] == 0) | (np.isfinite(values[blank]).sum(1) > 2)
+    if blank.mean() > 0.1:
         return np.zeros(0, int)
-    return np.unique(as_numpy(runs.site[runs.kept[blank]]))
+    return np.unique(as_numpy(runs.site[runs.kept])[blank])

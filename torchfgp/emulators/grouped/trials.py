@@ -1,6 +1,7 @@
 """The ground on which rival models race: which runs are scored, which judge, and which are held out."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ _RACE_BUDGET = 1.2e8  # runs x m^2 (m + 400); a small ensemble affords more neig
 _RACE_NEIGHBORS_APART = 60  # in a design with levels, they must span several levels of each input
 _FEW_TARGETS = 320
 _TARGETS = 600
+_QUICK_SHARE = 0.5  # of the targets and of the budgets, with effort="quick"
+_NEVER_HURRIED = 512  # runs
 _POOL = 8000  # runs from which targets and judges are drawn
 _RACE_RUNS = 2**17  # an ensemble of more than twice this races on a part of itself
 _RUNS_TO_SPARE_SOME = 2400  # from here on, some runs are kept for the assessment alone
@@ -60,6 +63,8 @@ class Trials:
         pool: The cases from which targets and judges are drawn.
         spared: Runs that are never scored, so that they can assess the winner; none, in a small ensemble.
         steps: From `holdout.block_steps`, for a design with several splits.
+        order: The runs, each after those that it may be conditioned on, if the score is a likelihood.
+        share: The share of the usual work that is spent.
         whole: The trials on all runs, if these use only a part.
     """
 
@@ -73,13 +78,18 @@ class Trials:
     spared: Tensor
     steps: list[tuple[np.ndarray, np.ndarray]]
     seed: int
+    order: Tensor | None = None
+    share: float = 1.0
     whole: "Trials | None" = None
     cache: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, runs: Conditionals, design: Design, limits: BendLimits, bends: np.ndarray, seed: int) -> "Trials":
+    def of(
+        cls, runs: Conditionals, design: Design, limits: BendLimits, bends: np.ndarray, seed: int, quick: bool
+    ) -> "Trials":
         """The first trials of all distinct runs, whose targets are not yet weighted."""
         count = len(runs.x)
+        share = _QUICK_SHARE if quick and count > _NEVER_HURRIED else 1.0
         order = holdout.shuffled_blocks(design, generator(seed, 3))
         spared = _spared_count(design)
         scored = (
@@ -89,21 +99,24 @@ class Trials:
         # Rounded inputs are the same bits in any units, and so is every decision that follows from them.
         runs = dataclasses.replace(runs, x=rounded_for_bends(runs.x, limits.even), ordered=ordered)
         pool = sample_of(design, holdout.draw_cases(design, scored, _POOL), runs.x.device)
-        judges = pool if ordered else _first(pool, _TARGETS)
+        judges = pool if ordered else _first(pool, int(share * _TARGETS))
         targets = _in_order(design, scored, runs.x.device) if ordered else _with_close_cases(judges)
+        sequence = targets.rows if ordered else None
+        if ordered:
+            targets = targets.thinned(math.ceil(share * len(targets.rows)))
         steps = []
         if len(design.splits) > 1:
             even = warp(as_numpy(runs.x), limits.even)
             steps = holdout.block_steps(design, even, as_numpy(design.inputs.input_of))
         spared_rows = torch.from_numpy(order[count - spared :]).to(runs.x.device)
-        trials = cls(runs, design, bends, limits, pool, targets, judges, spared_rows, steps, seed)
+        trials = cls(runs, design, bends, limits, pool, targets, judges, spared_rows, steps, seed, sequence, share)
         return trials._on_part(scored[:_RACE_RUNS]) if count > 2 * _RACE_RUNS and not design.has_mates else trials
 
     def _on_part(self, chosen: np.ndarray) -> "Trials":
         runs, rows = self.runs, torch.from_numpy(chosen).to(self.runs.x.device)
         part = dataclasses.replace(runs, x=runs.x[rows], looseness=runs.looseness[rows], weights=runs.weights[rows])
         pool = Sample(torch.arange(_POOL, device=rows.device), np.ones(_POOL))
-        first = _first(pool, _TARGETS)
+        first = _first(pool, self._size)
         return dataclasses.replace(self, runs=part, pool=pool, targets=first, judges=first, whole=self, cache={})
 
     def on_all_runs(self) -> "Trials":
@@ -113,6 +126,11 @@ class Trials:
     def bent(self, bends: np.ndarray) -> "Trials":
         """The same trials with the inputs warped otherwise."""
         return dataclasses.replace(self, bends=bends, cache={})
+
+    @property
+    def _size(self) -> int:
+        """How many targets, and how many judges, are drawn from the pool."""
+        return int(self.share * _TARGETS)
 
     @property
     def least_neighbors(self) -> int:
@@ -160,11 +178,11 @@ class Trials:
             noise=None if runs.noise is None else runs.noise @ layout.mixing,
             targets=targets.rows,
             importance=targets.importance,
-            order=self.targets.rows,
+            order=self.order,
         )
 
     def _targets(self, rough: bool) -> Sample:
-        return self.targets.thinned(_FEW_TARGETS) if rough else self.targets
+        return self.targets.thinned(int(self.share * _FEW_TARGETS)) if rough else self.targets
 
     def neighbors(self, layout: Layout, groups: list[Group], count: int | None = None, rough: bool = False) -> Tensor:
         """The targets' neighbours (G, T, m)."""
@@ -268,14 +286,14 @@ class Trials:
 
     def redrawn(self, layout: Layout, groups: list[Group]) -> "Trials":
         """New targets and judges. Errors are heavy-tailed, so cases with large ones are favoured and weighted back."""
-        if self.runs.ordered or len(self.pool.rows) <= _TARGETS:  # every case is already both
+        if self.runs.ordered or len(self.pool.rows) <= self._size:  # every case is already both
             return self
         model, (rows, _, mates) = self.model(layout, groups), self.pool
         mean, variance = model.leave_one_out(rows, self.race_neighbors, mates)
         sizes = as_numpy(torch.stack([(mean - model.weights[rows]).square().sum(1), variance.sum(1)])) + 1e-200
         chance = 1 + (sizes / sizes.mean(1, keepdims=True)).sum(0)
         for _ in range(3):
-            chance = np.minimum(1, chance * _TARGETS / chance.sum())
+            chance = np.minimum(1, chance * self._size / chance.sum())
         chance = np.exp2(np.round(4 * np.log2(chance)) / 4)  # so that rounding does not reach the draw
         draws = generator(self.seed, 6).random(len(rows))
         targets = _drawn(self.pool, draws < chance, chance)

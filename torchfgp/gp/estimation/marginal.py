@@ -17,7 +17,7 @@ from torchfgp.gp.estimation import likelihood, marginal_fast
 from torchfgp.gp.estimation.optimize import Minimum, minimize
 from torchfgp.gp.solvers import local
 
-_MOST_IN_LANES = 320  # runs; beyond this eight matrices outgrow the cache, and LAPACK does better
+_MOST_IN_LANES = 320  # runs; beyond this the lanes' matrices outgrow the cache, and LAPACK does better
 # (log scales and log nugget (B, d + 1), which problems (B,)) -> minus the log prior (B,), and its gradient (B, d + 1)
 Penalty = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
