@@ -1,5 +1,6 @@
 """Functions of the unit cube that a `WeightModel` carries beside its GPs. Each takes tensors and NumPy arrays alike."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeVar
@@ -99,4 +100,4 @@ class Noise:
         """The multiple (Q,) of `variance` at points (Q, c)."""
         if self.shape is None:
             return 0 * unit[:, 0] + 1
-        return np.e ** (self.shape(unit)[:, 0] + self.offset)
+        return math.e ** (self.shape(unit)[:, 0] + self.offset)
