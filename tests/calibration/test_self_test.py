@@ -91,6 +91,27 @@ def test_the_error_is_stretched_for_measurements_far_off_but_no_further_than_hel
     assert "farther from the emulator" in str(widening)
 
 
+def test_a_large_field_from_few_runs_is_widened_until_new_truths_are_covered():
+    rng = np.random.default_rng(0)
+    patterns = rng.normal(size=(5, 400))
+
+    def field(x):
+        return 1 / (1 + np.exp(-16 * (x - 0.5) @ patterns[:4] - 8 * patterns[4]))
+
+    x = rng.random((48, 4))
+    emulator = fgp.Emulator(kernel="matern52", warp=False, effort="quick").fit(x, field(x))
+    misses = []
+    for truth in rng.uniform(0.15, 0.85, (4, 4)):
+        observed = fgp.Observations(field(truth[None]) + rng.normal(0, 0.02, 400), sd=0.02)
+        posterior = fgp.calibrate(emulator, observed, sampler="laplace")
+        draws = posterior.theta.reshape(-1, 4).numpy()
+        misses.append((draws.mean(0) - truth) / draws.std(0))
+    widening = posterior.problem.widenings[0]
+    assert widening.coverage_before < 0.7 and widening.white_factor > 1 and widening.covered
+    assert 0.2 < np.sqrt(np.mean(np.square(misses))) < 1.5
+    assert "only a gross misfit" in " ".join(str(posterior.summary()).split())
+
+
 def test_a_negligible_error_skips_the_self_test(coarse, monkeypatch):
     monkeypatch.delattr(StandIns, "widening")
     widening = Problem(coarse, measured(0.5, np.random.default_rng(1), 2, sd=5.0), parameters=[1]).widenings[0]

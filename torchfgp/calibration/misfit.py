@@ -102,6 +102,7 @@ class _Check:
         self.prefix = f"emulator {index}, " if len(problem._terms) > 1 else ""
         self.has_discrepancy = plan.discrepancies[index] is not None
         self.freedom = problem._noise_freedom
+        self.widening = problem.widenings[index]
         self.block = joined(self.data.experiments, "block")
         self.correlated = np.array([e.covariance is not None for e in self.data.experiments])[residuals.experiment]
 
@@ -136,6 +137,11 @@ class _Check:
             notes.append(f"the Student-t noise discounts {self._named(self.ranked[: self.outliers.sum()])}")
         if (self.block >= 0).any():
             notes.append("an inferred noise absorbs any misfit that looks like noise, so check that it is plausible")
+        if self.widening is not None and self.widening.white_factor > 1:
+            times = self.widening.white_factor**0.5
+            notes.append(
+                f"the emulator's error was taken {times:.2g} times as large, so only a gross misfit could show"
+            )
         return notes
 
     def describe(self, row: int) -> Miss:

@@ -135,7 +135,8 @@ def self_test(
     draws[:, len(problem.names) :] = [noises[name] for name in problem.nuisance_names]
     expected_sd, perfect_sd = np.median([problem._linearised_sd(draw[None]) for draw in draws[:_TRUTHS]], 0)[:, chosen]
 
-    recovery = stand_ins.recover(np.array([term.errors.widening.factor]))
+    widening = term.errors.widening
+    recovery = stand_ins.recover(np.array([widening.factor]), widening.white_factor)
     truth = stand_ins.truth
     estimate = truth + (recovery.shift + recovery.shrinkage + recovery.noise_sd * rng.standard_normal(truth.shape))[0]
     reach = special.ndtri(0.5 + level / 2) * recovery.sd[0]
@@ -148,7 +149,7 @@ def self_test(
     found |= {"expected_sd": expected_sd, "perfect_sd": perfect_sd, "prior_sd": prior.std(0)}
     found["coverage"] = recovery.coverage(level)[0]
     tensors = {name: tensor(values, problem._device) for name, values in found.items()}
-    return SelfTest(names=names, level=level, widening=term.errors.widening, **tensors)
+    return SelfTest(names=names, level=level, widening=widening, **tensors)
 
 
 def _planned(outputs: Any, x: Any, coords: ArrayLike | None, sd: ArrayLike | None) -> Observations:

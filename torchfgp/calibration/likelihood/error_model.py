@@ -55,10 +55,11 @@ class ErrorModel:
         return (self.shared**2).sum(0) + (self.common**2).sum(0)
 
     def widened(self, widening: Widening, noise_too: bool) -> "ErrorModel":
-        """The same with the self-test's factor on the shared error, and perhaps on the simulator's noise."""
+        """The same with the self-test's factors on the emulator's error, and perhaps on the simulator's noise."""
         gain = widening.factor**0.5
         own = gain * self.own if noise_too else self.own
-        return dataclasses.replace(self, shared=gain * self.shared, own=own, widening=widening)
+        white = self.white + (widening.white_factor - 1) * (self.white + self.own_white)
+        return dataclasses.replace(self, shared=gain * self.shared, white=white, own=own, widening=widening)
 
     def stretched(self, factor: float) -> "ErrorModel":
         """The same with a further factor on the shared error's variance, which the measurements asked for."""

@@ -6,6 +6,7 @@ posterior, and the chance over the measurement noise that it covers the run, are
 Letters: H runs, P parameters, U distinct points, K coordinates, F factors.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ MOST_TESTED = 128
 _ENOUGH = LEVEL - 0.005  # where the noise or the prior decides, coverage only tends to the level
 _ENOUGH_FOR_EACH = 0.83  # no parameter may be left far behind the average
 _FACTORS = 2 ** np.arange(-0.5, 12.1, 0.5)
+_WHOLE_FACTORS = 2.0 ** np.arange(1, 13)
 _MOST_SLOPES = 2**23
 
 
@@ -74,7 +76,9 @@ class _Reduced(NamedTuple):
     from_noise: np.ndarray  # (H,) the share of the white variance that is measurement noise
 
 
-def _reduce(library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarray, noise: np.ndarray) -> _Reduced:
+def _reduce(
+    library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarray, noise: np.ndarray, white_factor: float
+) -> _Reduced:
     """Some runs of one part, with slopes (H, P, U), under a covariance that the other parts give."""
     runs = library.runs
     assert runs is not None
@@ -83,7 +87,7 @@ def _reduce(library: ErrorLibrary, part: int, rows: np.ndarray, slopes: np.ndarr
     covariance = found.shared + found.own
     jitter = 1e-12 * np.einsum("hkk->h", covariance) + 1e-300
     root = np.linalg.cholesky(covariance + jitter[:, None, None] * np.eye(len(found.frame)))
-    white = noise + found.white + found.own_white + 1e-10 * library.scale**2  # (H, U)
+    white = noise + white_factor * (found.white + found.own_white) + 1e-10 * library.scale**2  # (H, U)
     grams = np.stack([(found.frame / each) @ found.frame.T for each in white])
     values, axes = np.linalg.eigh(root.swapaxes(1, 2) @ grams @ root)
 
@@ -122,13 +126,23 @@ class StandIns:
             if (mine := np.isin(tested, rows)).any():
                 slopes[mine] = fold.slopes(runs.x[tested[mine]], prior.columns)
         members = [library.part_of[tested] == part for part in range(PARTS)]
-        parts = [_reduce(library, part, tested[at], slopes[at], noise) for part, at in enumerate(members) if at.any()]
-        self._reduced = _Reduced(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        self._parts = [
+            partial(_reduce, library, part, tested[at], slopes[at], noise)
+            for part, at in enumerate(members)
+            if at.any()
+        ]
+        self._reduced: dict[float, _Reduced] = {}
         self.truth = runs.x[np.concatenate([tested[at] for at in members])][:, prior.columns]
 
-    def recover(self, factors: np.ndarray) -> Recovery:
-        """The posteriors with the emulator's error variance multiplied by each of (F,) factors."""
-        products, along, values, from_noise = self._reduced
+    def _reduced_with(self, white_factor: float) -> _Reduced:
+        if white_factor not in self._reduced:
+            parts = [reduce(white_factor) for reduce in self._parts]
+            self._reduced[white_factor] = _Reduced(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+        return self._reduced[white_factor]
+
+    def recover(self, factors: np.ndarray, white_factor: float = 1.0) -> Recovery:
+        """The posteriors with each of (F,) factors on the correlated error's variance, and one on the white part's."""
+        products, along, values, from_noise = self._reduced_with(white_factor)
         precision = self.prior.precision
         gain = factors[:, None, None] / (1 + factors[:, None, None] * values)  # (F, H, K)
         solved = products - (along * gain[:, :, None]) @ along.swapaxes(1, 2)
@@ -155,9 +169,22 @@ class StandIns:
         """
         coverage = self.recover(_FACTORS).coverage()
         slack = 0.0 if margin > 1 else np.sqrt(LEVEL * (1 - LEVEL) / len(self.truth))
-        covered = (coverage.mean(1) >= _ENOUGH - slack) & (coverage.min(1) >= _ENOUGH_FOR_EACH - slack)
+        covered = _is_enough(coverage, slack)
         # If no factor is enough, one that does nearly as well as the best keeps the posterior from being the prior.
         usable = covered if covered.any() else coverage.mean(1) >= coverage.mean(1).max() - 0.01
         factor = max(1.0, round(float(_FACTORS[usable.argmax()]) * margin, 6))
         before, after = self.recover(np.array([1.0, factor])).coverage().mean(1).tolist()
-        return Widening(len(self.truth), factor, before, after, after >= _ENOUGH_FOR_EACH)
+        if after >= _ENOUGH_FOR_EACH:
+            return Widening(len(self.truth), factor, before, after)
+
+        # A large field can mislead through the many directions that are taken as white, so those are widened too.
+        for whole in _WHOLE_FACTORS.tolist():
+            coverage = self.recover(np.array([whole]), whole).coverage()
+            if _is_enough(coverage, slack).item():
+                return Widening(len(self.truth), whole, before, float(coverage.mean()), white_factor=whole)
+        return Widening(len(self.truth), factor, before, after, covered=False)
+
+
+def _is_enough(coverage: np.ndarray, slack: float) -> np.ndarray:
+    """(F,) whether each row of (F, P) coverages passes."""
+    return (coverage.mean(1) >= _ENOUGH - slack) & (coverage.min(1) >= _ENOUGH_FOR_EACH - slack)
