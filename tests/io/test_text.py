@@ -152,6 +152,7 @@ def test_errors_name_the_file_line_and_cause(read, content, message):
         ("0,1,2\n.5,.6,.7\n", "counts the columns", None),
         ("t,v\nticks,knots\n1.5,2\n", "units", ("ticks", "knots")),
         ("a,b\n1.5,tin\n2.5,tin.\n", "'tin.' beside 'tin'", ("a", "b")),
+        ("a,b\n1.5,tin\n2.5,TIN\n", "'tin' beside 'TIN'", ("a", "b")),
         ("id,a\nx,1\nTotal,1\n", "Total", ("a",)),
     ],
 )

@@ -315,7 +315,8 @@ def _place(data: Measurements, point: int) -> str:
     if outputs.names is not None and point < len(outputs.names):
         return f", {outputs.names[point]}"
     if outputs.coords is not None:
-        return " at " + " ".join(f"{value:.5g}" for value in data.places[point])
+        values = [f"{value:.5g}" for value in data.places[point]]
+        return f" at {values[0]}" if len(values) == 1 else f" at ({', '.join(values)})"
     if math.prod(outputs.shape) == 1:
         return ""
     return ", output " + " ".join(str(index) for index in np.unravel_index(point, outputs.shape))

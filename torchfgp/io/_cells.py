@@ -147,13 +147,13 @@ def _warn_of_doubts(labels: list[str], ids: list[str], sheet: Sheet) -> None:
 
 
 def _warn_of_twins(levels: Sequence[str], source: str) -> None:
-    known = set(levels)
-    twins = [level for level in levels if level != level.rstrip(".,;") in known]
-    if twins:
-        warn(
-            f"{source} has the level {twins[0]!r} beside {twins[0].rstrip('.,;')!r}; correct it if they are one",
-            DataWarning,
-        )
+    """Levels that differ only in case or in a last punctuation mark may be one, mistyped."""
+    first: dict[str, str] = {}
+    for level in levels:
+        twin = first.setdefault(level.rstrip(".,;").casefold(), level)
+        if twin != level:
+            warn(f"{source} has the level {level!r} beside {twin!r}; correct it if they are one", DataWarning)
+            return
 
 
 def _meaningful(names: Sequence[str] | None) -> tuple[str, ...] | None:
