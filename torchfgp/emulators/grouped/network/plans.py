@@ -59,7 +59,7 @@ def plan(effort: str, runs: int) -> Plan | None:
     if runs >= LARGE:
         attempts = [Attempt(2, Recipe(400, 256)), Attempt(2, Recipe(4000, 256))]
         if thorough:
-            attempts += [Attempt(4, Recipe(6000, 256, decay=0.01)), Attempt(4, Recipe(24_000, 256, width=128))]
+            attempts += [Attempt(4, Recipe(6000, 256, decay=0.01)), Attempt(4, Recipe(10_000, 1024, width=128))]
         return Plan(1, min(_LARGEST_FOLD, runs // _FOLDS), attempts, floor)
     attempts = [Attempt(1, Recipe(200, 128, decay=0.03)), Attempt(1, Recipe(2000, 128, decay=0.008))]
     if thorough:
