@@ -54,7 +54,7 @@ def _climb(standing: Standing, candidate: Candidate, rules: Rules) -> _Climb:
     layout, groups, _ = candidate
     trials = standing.trials
     generosity = 8 if trials.steps else min(8, max(1, _GENEROUS_BELOW / rules.runs))
-    budget = _QUERY_BUDGET * generosity * trials.share / len(groups) ** 0.8
+    budget = _QUERY_BUDGET * generosity * trials.share**2 / len(groups) ** 0.8
     model = trials.model(layout, groups)
     negligible = _NEGLIGIBLE**2 * rules.variance
     merits: dict[int, float] = {}
@@ -129,8 +129,9 @@ def _affordable(problems: int, least: int, budget: float) -> int:
 def suit_ranges(standing: Standing, rules: Rules) -> Standing:
     """Suit the ranges to the final neighbour count, and take the exact GP where it is cheap and better."""
     count = min(standing.neighbors, rules.runs)
-    is_cheap = rules.runs <= LARGEST_EXACT and len(standing.best.groups) * rules.runs**2 <= _EXACT_ENTRIES
     on_levels = bool(standing.trials.steps) and rules.neighbors is None and count < rules.runs
+    budget = _EXACT_ENTRIES * (1 if on_levels else standing.trials.share**2)
+    is_cheap = rules.runs <= LARGEST_EXACT and len(standing.best.groups) * rules.runs**2 <= budget
     try_exact = is_cheap and (standing.wants_neighbors or on_levels)
     if not try_exact and count < 2 * standing.fitted_with:
         return standing
