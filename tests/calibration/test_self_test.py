@@ -91,7 +91,8 @@ def test_the_error_is_stretched_for_measurements_far_off_but_no_further_than_hel
     assert "farther from the emulator" in str(widening)
 
 
-def test_a_large_field_from_few_runs_is_widened_until_new_truths_are_covered():
+@pytest.mark.parametrize("replicates", [1, 9])
+def test_a_large_field_from_few_runs_is_widened_until_new_truths_are_covered(replicates):
     rng = np.random.default_rng(0)
     patterns = rng.normal(size=(5, 400))
 
@@ -102,7 +103,8 @@ def test_a_large_field_from_few_runs_is_widened_until_new_truths_are_covered():
     emulator = fgp.Emulator(kernel="matern52", warp=False, effort="quick").fit(x, field(x))
     misses = []
     for truth in rng.uniform(0.15, 0.85, (4, 4)):
-        observed = fgp.Observations(field(truth[None]) + rng.normal(0, 0.02, 400), sd=0.02)
+        sd = 0.02 * replicates**0.5
+        observed = fgp.Observations(field(truth[None]) + rng.normal(0, sd, (replicates, 400)), sd=sd)
         posterior = fgp.calibrate(emulator, observed, sampler="laplace")
         draws = posterior.theta.reshape(-1, 4).numpy()
         misses.append((draws.mean(0) - truth) / draws.std(0))

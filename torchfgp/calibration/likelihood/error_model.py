@@ -54,18 +54,22 @@ class ErrorModel:
         """(N,) of the emulator's error, without its white part."""
         return (self.shared**2).sum(0) + (self.common**2).sum(0)
 
-    def widened(self, widening: Widening, noise_too: bool) -> "ErrorModel":
-        """The same with the self-test's factors on the emulator's error, and perhaps on the simulator's noise."""
+    def widened(self, widening: Widening, noise_too: bool, sharing: np.ndarray) -> "ErrorModel":
+        """The same with the self-test's factors on the emulator's error, and perhaps on the simulator's noise.
+
+        `sharing` (N,) counts the values at each one's point. What is added to their white error must not average out.
+        """
         gain = widening.factor**0.5
         own = gain * self.own if noise_too else self.own
-        white = self.white + (widening.white_factor - 1) * (self.white + self.own_white)
+        white = self.white + (widening.white_factor - 1) * sharing * (self.white + self.own_white)
         return dataclasses.replace(self, shared=gain * self.shared, white=white, own=own, widening=widening)
 
     def stretched(self, factor: float) -> "ErrorModel":
-        """The same with a further factor on the shared error's variance, which the measurements asked for."""
+        """The same with a further factor on the variance that was widened, which the measurements asked for."""
         assert self.widening is not None
         widening = dataclasses.replace(self.widening, stretch=self.widening.stretch * factor)
-        return dataclasses.replace(self, shared=factor**0.5 * self.shared, widening=widening)
+        white = factor * self.white if widening.white_factor > 1 else self.white
+        return dataclasses.replace(self, shared=factor**0.5 * self.shared, white=white, widening=widening)
 
     def perfect(self) -> "ErrorModel":
         """What would be left with an emulator that made no error."""

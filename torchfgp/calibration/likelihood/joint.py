@@ -96,7 +96,8 @@ class JointTerm(MeasuredTerm):
         common = Ridges(self.library, self.covariance, errors.noise, theta, self.setup.probes).errors()
         if (stand_ins := self.stand_ins()) is not None:
             noisy = self.response.noisy
-            errors = errors.widened(stand_ins.widening(1.0 if noisy else _MARGIN), noise_too=noisy)
+            sharing = np.bincount(self.response.place)[self.response.place]
+            errors = errors.widened(stand_ins.widening(1.0 if noisy else _MARGIN), noise_too=noisy, sharing=sharing)
         return self.with_errors(dataclasses.replace(errors, common=common))
 
     def stretched(self, theta: np.ndarray, nuisance: np.ndarray) -> Self:

@@ -98,8 +98,7 @@ class Widening:
             return self._self_test()
         return (
             f"{self._self_test()} The measurements lie farther from the emulator than its typical error allows, so "
-            f"that error was then taken {self.stretch**0.5:.2g} times as large, as it is for some runs; a discrepancy "
-            "would look the same."
+            f"that error was then taken {self.stretch**0.5:.2g} times as large; a discrepancy would look the same."
         )
 
     def _self_test(self) -> str:

@@ -22,6 +22,7 @@ LEVEL = 0.9
 MOST_TESTED = 128
 _ENOUGH = LEVEL - 0.005  # where the noise or the prior decides, coverage only tends to the level
 _ENOUGH_FOR_EACH = 0.83  # no parameter may be left far behind the average
+_FAILED_FOR_ONE = 0.7  # a coverage that no average makes up for
 _FACTORS = 2 ** np.arange(-0.5, 12.1, 0.5)
 _WHOLE_FACTORS = 2.0 ** np.arange(1, 13)
 _MOST_SLOPES = 2**23
@@ -173,8 +174,9 @@ class StandIns:
         # If no factor is enough, one that does nearly as well as the best keeps the posterior from being the prior.
         usable = covered if covered.any() else coverage.mean(1) >= coverage.mean(1).max() - 0.01
         factor = max(1.0, round(float(_FACTORS[usable.argmax()]) * margin, 6))
-        before, after = self.recover(np.array([1.0, factor])).coverage().mean(1).tolist()
-        if after >= _ENOUGH_FOR_EACH:
+        compared = self.recover(np.array([1.0, factor])).coverage()
+        before, after = compared.mean(1).tolist()
+        if after >= _ENOUGH_FOR_EACH and compared[1].min() >= _FAILED_FOR_ONE:
             return Widening(len(self.truth), factor, before, after)
 
         # A large field can mislead through the many directions that are taken as white, so those are widened too.
