@@ -57,12 +57,18 @@ class ErrorModel:
     def widened(self, widening: Widening, noise_too: bool, sharing: np.ndarray) -> "ErrorModel":
         """The same with the self-test's factors on the emulator's error, and perhaps on the simulator's noise.
 
-        `sharing` (N,) counts the values at each one's point. What is added to their white error must not average out.
+        Args:
+            widening: The self-test's result.
+            noise_too: Whether the simulator's correlated noise is widened as well.
+            sharing: (N,) how many values were measured at each value's point. White errors average out over those,
+                but the emulator's does not, so the added variance is multiplied by this count.
         """
         gain = widening.factor**0.5
         own = gain * self.own if noise_too else self.own
-        white = self.white + (widening.white_factor - 1) * sharing * (self.white + self.own_white)
-        return dataclasses.replace(self, shared=gain * self.shared, white=white, own=own, widening=widening)
+        added = (widening.white_factor - 1) * sharing * (self.white + self.own_white)
+        return dataclasses.replace(
+            self, shared=gain * self.shared, white=self.white + added, own=own, widening=widening
+        )
 
     def stretched(self, factor: float) -> "ErrorModel":
         """The same with a further factor on the variance that was widened, which the measurements asked for."""

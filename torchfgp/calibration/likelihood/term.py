@@ -82,7 +82,8 @@ class Widening:
         coverage_after: And with it.
         covered: False if no factor was enough.
         stretch: A further factor on that variance, if the measurements lie farther off than a typical error allows.
-        white_factor: The factor on the error's white part, which is 1 unless widening the rest was not enough.
+        white_factor: The factor on the part of the error that is independent between values. It is 1, or equals
+            `factor` where widening only the correlated part was not enough.
     """
 
     runs: int = 0
@@ -108,7 +109,8 @@ class Widening:
             f"In a self-test on {self.runs} held-out runs, 90% intervals held {self.coverage_before:.0%} of the inputs"
         )
         if self.factor == 1:
-            return f"{found}, {'so they were not widened' if self.covered else 'and widening them did not help'}."
+            outcome = "so they were not widened" if self.covered else "and widening them did not help"
+            return f"{found}, {outcome}."
         result = f"{'' if self.covered else 'still only '}{self.coverage_after:.0%}"
         return f"{found}; with the emulator's error taken {self.factor**0.5:.2g} times as large, they hold {result}."
 

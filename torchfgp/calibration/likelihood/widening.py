@@ -22,9 +22,9 @@ LEVEL = 0.9
 MOST_TESTED = 128
 _ENOUGH = LEVEL - 0.005  # where the noise or the prior decides, coverage only tends to the level
 _ENOUGH_FOR_EACH = 0.83  # no parameter may be left far behind the average
-_FAILED_FOR_ONE = 0.7  # a coverage that no average makes up for
+_FAILED_FOR_ONE = 0.7  # one parameter covered less often than this fails the test, whatever the average
 _FACTORS = 2 ** np.arange(-0.5, 12.1, 0.5)
-_WHOLE_FACTORS = 2.0 ** np.arange(1, 13)
+_WHOLE_FACTORS = 2.0 ** np.arange(1, 13)  # on the correlated and the white error together; each needs a new `_reduce`
 _MOST_SLOPES = 2**23
 
 
@@ -136,13 +136,19 @@ class StandIns:
         self.truth = runs.x[np.concatenate([tested[at] for at in members])][:, prior.columns]
 
     def _reduced_with(self, white_factor: float) -> _Reduced:
+        """All the parts' runs, reduced once for each factor on the white error's variance."""
         if white_factor not in self._reduced:
             parts = [reduce(white_factor) for reduce in self._parts]
             self._reduced[white_factor] = _Reduced(*(np.concatenate(column) for column in zip(*parts, strict=True)))
         return self._reduced[white_factor]
 
     def recover(self, factors: np.ndarray, white_factor: float = 1.0) -> Recovery:
-        """The posteriors with each of (F,) factors on the correlated error's variance, and one on the white part's."""
+        """The runs' posteriors, with the emulator's error widened.
+
+        Args:
+            factors: (F,) multiples of the correlated error's variance, each of which gives its own posteriors.
+            white_factor: The multiple of the white error's variance in all of them.
+        """
         products, along, values, from_noise = self._reduced_with(white_factor)
         precision = self.prior.precision
         gain = factors[:, None, None] / (1 + factors[:, None, None] * values)  # (F, H, K)
@@ -174,17 +180,22 @@ class StandIns:
         # If no factor is enough, one that does nearly as well as the best keeps the posterior from being the prior.
         usable = covered if covered.any() else coverage.mean(1) >= coverage.mean(1).max() - 0.01
         factor = max(1.0, round(float(_FACTORS[usable.argmax()]) * margin, 6))
-        compared = self.recover(np.array([1.0, factor])).coverage()
-        before, after = compared.mean(1).tolist()
-        if after >= _ENOUGH_FOR_EACH and compared[1].min() >= _FAILED_FOR_ONE:
-            return Widening(len(self.truth), factor, before, after)
+        before, after = self.recover(np.array([1.0, factor])).coverage()  # each (P,)
+        passes = bool(after.mean() >= _ENOUGH_FOR_EACH and after.min() >= _FAILED_FOR_ONE)
+        found = Widening(len(self.truth), factor, float(before.mean()), float(after.mean()), passes)
+        return found if passes else self._with_white_widened(found, slack)
 
-        # A large field can mislead through the many directions that are taken as white, so those are widened too.
-        for whole in _WHOLE_FACTORS.tolist():
-            coverage = self.recover(np.array([whole]), whole).coverage()
+    def _with_white_widened(self, failed: Widening, slack: float) -> Widening:
+        """The least factor on the whole error that covers the runs, or else `failed`.
+
+        A large field can mislead through the many directions in which its error is taken as white.
+        """
+        for factor in _WHOLE_FACTORS.tolist():
+            coverage = self.recover(np.array([factor]), white_factor=factor).coverage()
             if _is_enough(coverage, slack).item():
-                return Widening(len(self.truth), whole, before, float(coverage.mean()), white_factor=whole)
-        return Widening(len(self.truth), factor, before, after, covered=False)
+                after = float(coverage.mean())
+                return Widening(failed.runs, factor, failed.coverage_before, after, white_factor=factor)
+        return failed
 
 
 def _is_enough(coverage: np.ndarray, slack: float) -> np.ndarray:

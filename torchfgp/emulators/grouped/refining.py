@@ -130,6 +130,7 @@ def suit_ranges(standing: Standing, rules: Rules) -> Standing:
     """Suit the ranges to the final neighbour count, and take the exact GP where it is cheap and better."""
     count = min(standing.neighbors, rules.runs)
     on_levels = bool(standing.trials.steps) and rules.neighbors is None and count < rules.runs
+    # A quick fit has a smaller budget, except on a grid, where the exact GP is always preferred.
     budget = _EXACT_ENTRIES * (1 if on_levels else standing.trials.share**2)
     is_cheap = rules.runs <= LARGEST_EXACT and len(standing.best.groups) * rules.runs**2 <= budget
     try_exact = is_cheap and (standing.wants_neighbors or on_levels)
